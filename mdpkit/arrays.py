@@ -1,0 +1,28 @@
+"""Names for the array types and rounding constants that every layer shares."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+Ints = NDArray[np.int64]
+Mask = NDArray[np.bool_]
+Columns = NDArray[np.uint32]
+Array = NDArray[Any]
+
+ROUNDOFF = 2.0**-53  # the largest relative error of one float64 operation
+
+
+def read_only(array: Array) -> Array:
+    """A view that cannot be written through."""
+    view = array.view()
+    view.flags.writeable = False
+    return view
+
+
+def offsets(counts: Array) -> Ints:
+    """Where each of several consecutive runs starts, and where the last one ends."""
+    result = np.zeros(len(counts) + 1, np.int64)
+    np.cumsum(counts, out=result[1:])
+    return result

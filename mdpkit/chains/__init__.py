@@ -1,0 +1,1 @@
+"""Graph structure, linear solves, stationary distributions and simulation."""

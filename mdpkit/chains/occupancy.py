@@ -1,0 +1,117 @@
+"""Where a Markov chain spends its time."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+
+from mdpkit.arrays import Floats, Ints, Mask, offsets
+from mdpkit.chains.derive import mix, renumber, select
+from mdpkit.chains.linear import LinearSolver
+from mdpkit.chains.structure import EndComponents, Graph
+from mdpkit.errors import MDPError, ModelError, PrecisionWarning
+from mdpkit.model import lookup
+from mdpkit.model.mdp import MDP
+from mdpkit.model.names import listing
+from mdpkit.model.rows import Rows
+
+POWER_STEPS = 20_000
+
+
+def stationary_distribution(mdp: MDP, policy: Any, initial: Any = None) -> Floats:
+    """The long-run share of time in each state under `policy`, shape (states,).
+
+    `policy` is action indices or probabilities [s, a]. `initial`, a state or a distribution, is needed
+    only if the policy has several closed classes. No entry is negative, transient states get exactly 0,
+    and rare states keep their relative accuracy.
+
+    >>> import mdpkit as mk
+    >>> mk.stationary_distribution(mk.gallery.forest(), [0, 0, 0]).round(3).tolist()
+    [0.1, 0.09, 0.81]
+    """
+    chain = mix(mdp._rows, lookup.policy_weights(mdp, policy))
+    classes = Graph(chain).end_components()
+    if initial is None and classes.size > 1:
+        examples = np.unique(classes.label, return_index=True)[1][-classes.size :]
+        raise ModelError(
+            f"this policy has {classes.size} closed classes (those of the states "
+            f"{listing(mdp.states, np.sort(examples))}), so the answer depends on the start: pass initial="
+        )
+    start = np.full(mdp.n_states, 1 / mdp.n_states) if initial is None else lookup.distribution(mdp, initial)
+    return long_run(chain, classes, start)[0]
+
+
+def long_run(chain: Rows, classes: EndComponents, initial: Floats) -> tuple[Floats, Floats]:
+    """The limiting distribution, and with several closed classes the expected visits to transient states."""
+    closed = classes.label >= 0
+    label, visits, shares = classes.label[closed], np.zeros(chain.n_states), np.ones(1)
+    if classes.size > 1:
+        if not closed.all():
+            visits = expected_visits(_stopped(chain, closed), initial, 0.0)
+        shares = np.bincount(label, (initial + visits @ chain.matrix())[closed])
+    within = chain if closed.all() else renumber(select(chain, np.flatnonzero(closed)), np.cumsum(closed) - 1)
+    weights = _balanced(within, label, classes.size)
+    limit = np.zeros(chain.n_states)
+    limit[closed] = weights * (shares / shares.sum() / np.bincount(label, weights))[label]
+    return limit, visits
+
+
+def expected_visits(chain: Rows, initial: Floats, leak: float) -> Floats:
+    """Expected visits to each state when each step ends the walk with probability `leak`."""
+    solver = LinearSolver(chain)
+    solver.prepare(np.arange(chain.n_states), leak)
+    visits = solver.solve(initial, transposed=True)
+    if not solver.exact:
+        earlier, visits = visits, solver.solve(initial, visits, transposed=True)
+        if not np.abs(visits - earlier).sum() <= 1e-4 * np.abs(visits).sum():
+            raise MDPError("this chain is too large to factorise, and mixes too slowly to iterate on")
+    return np.maximum(visits, 0.0)
+
+
+def _stopped(chain: Rows, states: Mask) -> Rows:
+    """The chain with `states` made absorbing."""
+    lengths = np.diff(chain.indptr)
+    kept = np.repeat(~states, lengths)
+    kept[chain.indptr[:-1]] = True
+    indptr = offsets(np.where(states, 1, lengths))
+    columns, probs = chain.columns[kept], chain.probs[kept]
+    columns[indptr[:-1][states]], probs[indptr[:-1][states]] = np.flatnonzero(states), 1.0
+    return Rows(chain.first, indptr, columns, probs, chain.longest)
+
+
+def _balanced(chain: Rows, label: Ints, count: int) -> Floats:
+    """Stationary weights for a chain that consists of `count` closed classes."""
+    solver = LinearSolver(chain)
+    steps = solver.prepare(np.arange(chain.n_states), 0.0) / (4 * len(chain.probs))
+    if steps > 1000:
+        weights, settled = _power_iteration(chain, int(min(steps, POWER_STEPS)))
+        if settled:
+            return weights
+    factors = solver.factors()
+    if factors is None:
+        raise MDPError("this chain is too large to factorise, and mixes too slowly to iterate on")
+    digits, exponents, seen = factors.stationary_weights()
+    if seen > count:
+        message = "parts of this chain are joined by chances below 1e-308, so their shares are not reliable"
+        warnings.warn(message, PrecisionWarning, stacklevel=4)
+    top = np.full(count, np.iinfo(np.int64).min)
+    np.maximum.at(top, label[digits > 0], exponents[digits > 0])
+    return np.asarray(np.ldexp(digits, np.clip(exponents - top[label], -2000, 0)))
+
+
+def _power_iteration(chain: Rows, steps: int) -> tuple[Floats, bool]:
+    """Iterate from two unlike starts until they agree in every state's own digits.
+
+    Small changes alone would prove nothing: barely joined parts look settled at any shares.
+    """
+    transposed, graph = chain.matrix().T, Graph(chain)
+    label = graph.components(graph.everything())[1]
+    both = np.column_stack([np.ones(chain.n_states), np.random.default_rng(0).random(chain.n_states)])
+    both[:, 1] *= (np.bincount(label) / np.bincount(label, both[:, 1]))[label]
+    for _ in range(steps // 8):
+        for _ in range(8):
+            earlier, both = both, 0.1 * both + 0.9 * (transposed @ both)  # lazy, in case it is periodic
+        one, other = both.T
+        if (np.abs(one - other) + np.abs(one - earlier[:, 0]) <= 1e-13 * one + 1e-300).all():
+            return one, True
+    return both[:, 0], False

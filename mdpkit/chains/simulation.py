@@ -1,0 +1,62 @@
+"""Sample paths."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from mdpkit.arrays import Floats, Ints
+from mdpkit.checks import require_memory, whole_number
+from mdpkit.errors import ModelError
+from mdpkit.kernels.walks import walk
+from mdpkit.model import lookup
+from mdpkit.model.mdp import MDP
+
+
+@dataclass(frozen=True, eq=False)
+class Trajectory:
+    """One sample path.
+
+    Attributes:
+        states: state indices, shape (steps + 1,).
+        actions: action indices, shape (steps,).
+        costs: the expected cost of each pair taken, shape (steps,); `rewards` is its negative.
+        metrics: each metric likewise.
+    """
+
+    states: Ints
+    actions: Ints
+    costs: Floats
+    metrics: Mapping[str, Floats]
+
+    @property
+    def rewards(self) -> Floats:
+        return 0.0 - self.costs
+
+
+def simulate(mdp: MDP, policy: Any, steps: int, initial: Any = None, seed: Any = None) -> Trajectory:
+    """Follow `policy` (action indices, or probabilities [s, a]) for `steps` steps.
+
+    `initial` is a state or a distribution: by default the model's own, or else its first state. The same
+    `seed` gives the same path.
+
+    >>> import mdpkit as mk
+    >>> mk.simulate(mk.gallery.forest(fire=0), [0, 0, 1], 4, seed=1).states.tolist()
+    [0, 1, 2, 0, 1]
+    """
+    steps, weights = whole_number("steps", steps), lookup.policy_weights(mdp, policy)
+    require_memory(8 * (4 + len(mdp.metrics)) * steps, f"a path of {steps:,} steps")
+    try:
+        random = np.random.default_rng(seed)
+    except (TypeError, ValueError):
+        raise ModelError(f"seed must be a whole number of at least 0, not {seed!r}") from None
+    start = mdp.initial if initial is None else lookup.distribution(mdp, initial)
+    states, pairs = np.empty(steps + 1, np.int64), np.empty(steps, np.int64)
+    states[0] = 0 if start is None else random.choice(mdp.n_states, p=start)
+    stretch = max(1, 20_000_000 // (mdp._rows.longest + mdp.n_actions + 50))
+    for begin in range(0, steps, stretch):
+        part = pairs[begin : begin + stretch]
+        walk(*mdp._rows.arrays, weights, random.random((len(part), 2)), states[begin:], part)
+    metrics = {name: values[pairs] for name, values in mdp.metrics.items()}
+    return Trajectory(states, mdp._action[pairs], mdp._costs[pairs], metrics)

@@ -1,0 +1,49 @@
+"""Checks on single arguments, and on the memory that a request needs."""
+
+import contextlib
+import math
+import numbers
+import os
+from pathlib import Path
+from typing import Any
+
+from mdpkit.errors import ModelError
+
+
+def number(name: str, value: Any, low: float = -math.inf, high: float = math.inf) -> float:
+    """`value` as a finite float in [low, high]."""
+    real = isinstance(value, float | numbers.Real) and not isinstance(value, bool)
+    if real and low <= value <= high and math.isfinite(value):
+        return float(value)
+    wanted = f"a number from {low:g} to {high:g}"
+    if high == math.inf:
+        wanted = "a finite number" + (f" of at least {low:g}" if low > -math.inf else "")
+    raise ModelError(f"{name} must be {wanted}, not {value!r}")
+
+
+def whole_number(name: str, value: Any, least: int = 0) -> int:
+    """`value` as an int of at least `least`; 1e6 counts as whole."""
+    if isinstance(value, numbers.Real) and not isinstance(value, bool):
+        given: Any = value
+        if least <= given < math.inf and given == int(given):
+            return int(given)
+    raise ModelError(f"{name} must be a whole number of at least {least}, not {value!r}")
+
+
+def total_memory() -> int:
+    """Bytes of memory that this machine, or this container, has."""
+    total = 8 << 30  # assumed where the system does not tell
+    with contextlib.suppress(AttributeError, ValueError, OSError):
+        total = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    with contextlib.suppress(ValueError, OSError):
+        total = min(total, int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    return total
+
+
+def require_memory(size: float, what: str) -> None:
+    """Refuse, before allocating, what would not fit."""
+    if size > 1e8 and size > 0.8 * total_memory():
+        raise ModelError(
+            f"{what} would need about {size / 1e9:,.1f} GB of memory, "
+            f"and this machine has {total_memory() / 1e9:.1f} GB"
+        )

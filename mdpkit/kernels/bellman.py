@@ -1,0 +1,190 @@
+"""The Bellman operator. Indices are cast to unsigned, which spares numba's check for negative ones."""
+
+import numpy as np
+from numpy import uint64
+
+from mdpkit.arrays import ROUNDOFF, Columns, Floats, Ints
+from mdpkit.kernels.jit import kernel
+
+ONE = uint64(1)
+LONG_ROW = uint64(16)
+TIE = 8 * ROUNDOFF  # an action must win by this share to replace the one in place
+UNDERFLOW = 1e-310
+
+
+@kernel(fastmath={"reassoc", "contract"})
+def _run_product(probs: Floats, start: uint64, values: Floats, column: uint64, length: uint64) -> float:
+    total = 0.0
+    for k in range(length):
+        total += probs[start + uint64(k)] * values[column + uint64(k)]
+    return total
+
+
+@kernel(inline="always")
+def _expect(indptr: Ints, columns: Columns, probs: Floats, pair: int, values: Floats) -> float:
+    start, end = uint64(indptr[uint64(pair)]), uint64(indptr[uint64(pair) + ONE])
+    if end - start >= LONG_ROW and uint64(columns[end - ONE] - columns[start]) == end - start - ONE:
+        return _run_product(probs, start, values, uint64(columns[start]), end - start)  # vectorises
+    total = 0.0
+    for k in range(start, end):
+        total += probs[k] * values[columns[k]]
+    return total
+
+
+@kernel()
+def sweep(
+    first: Ints, indptr: Ints, columns: Columns, probs: Floats, costs: Floats, discount: float,
+    values: Floats, image: Floats, policy: Ints, floors: Floats, drift: float, begin: int, end: int,
+) -> tuple[float, float, int]:  # fmt: skip
+    """Set `image` to the best cost-to-go of each state and `policy` to its pair.
+
+    `floors[pair] + drift` is a lower bound on a pair's cost-to-go, kept from earlier sweeps: a pair that
+    cannot win is not read. Pass no floors to read all. Returns the range of image - values, and how many
+    states changed their pair.
+    """
+    low, high, changes, lazy = np.inf, -np.inf, 0, len(floors) > 0
+    for state in range(uint64(begin), uint64(end)):
+        held = choice = policy[state]
+        best = kept = costs[uint64(held)] + discount * _expect(indptr, columns, probs, held, values)
+        for pair in range(first[state], first[state + ONE]):
+            if pair == held or (lazy and floors[uint64(pair)] + drift >= best):
+                continue
+            q = costs[uint64(pair)] + discount * _expect(indptr, columns, probs, pair, values)
+            if lazy:
+                floors[uint64(pair)] = q - drift
+            choice = pair if q < best else choice
+            best = min(best, q)
+        if lazy:
+            floors[uint64(held)] = kept - drift
+        if kept - best > TIE * abs(best):
+            policy[state] = choice
+            changes += 1
+        image[state] = best
+        low, high = min(low, best - values[state]), max(high, best - values[state])
+    return low, high, changes
+
+
+@kernel()
+def relax(
+    first: Ints, indptr: Ints, columns: Columns, probs: Floats, costs: Floats, discount: float,
+    step: float, shift: float, values: Floats, result: Floats, begin: int, end: int,
+) -> tuple[float, float]:  # fmt: skip
+    """Move each value `step` of the way to its image, less `shift`. Returns the range of image - values."""
+    low, high, chain = np.inf, -np.inf, len(first) == len(indptr)
+    for state in range(uint64(begin), uint64(end)):
+        if chain:
+            best = costs[state] + discount * _expect(indptr, columns, probs, state, values)
+        else:
+            best = np.inf
+            for pair in range(uint64(first[state]), uint64(first[state + ONE])):
+                best = min(best, costs[pair] + discount * _expect(indptr, columns, probs, pair, values))
+        change = best - values[state]
+        result[state] = values[state] + step * change - shift
+        low, high = min(low, change), max(high, change)
+    return low, high
+
+
+@kernel()
+def relax_repeatedly(
+    first: Ints, indptr: Ints, columns: Columns, probs: Floats, costs: Floats, discount: float,
+    step: float, centring: float, values: Floats, spare: Floats, count: int, target: float,
+) -> tuple[int, float, float]:  # fmt: skip
+    """Up to `count` calls of `relax` in place, for models too small to be worth a call from Python each.
+
+    Returns the sweeps done, and the spread of the changes halfway and at the end.
+    """
+    done, halfway, spread, n = 0, np.inf, np.inf, len(values)
+    while done < count and spread > target:
+        shift = centring * values[0]
+        low, high = relax(first, indptr, columns, probs, costs, discount, step, shift, values, spare, n - n, n)
+        values, spare, done, spread = spare, values, done + 1, high - low
+        if done <= (count + 1) // 2:
+            halfway = spread
+    if done % 2:
+        for state in range(n):
+            spare[state] = values[state]
+    return done, halfway, spread
+
+
+@kernel()
+def gauss_seidel(
+    first: Ints, indptr: Ints, columns: Columns, probs: Floats, costs: Floats, discount: float,
+    values: Floats, order: Ints,
+) -> float:  # fmt: skip
+    """Update the states in `order` in place, each solved for its own self-loop. Returns the largest change."""
+    largest = 0.0
+    for position in range(len(order)):
+        state, best = uint64(order[position]), np.inf
+        for pair in range(uint64(first[state]), uint64(first[state + ONE])):
+            total, stay = 0.0, 0.0
+            for k in range(uint64(indptr[pair]), uint64(indptr[pair + ONE])):
+                if columns[k] == state:
+                    stay = probs[k]
+                else:
+                    total += probs[k] * values[columns[k]]
+            q = costs[pair] + discount * total
+            if stay == 0:
+                best = min(best, q)
+            elif discount * stay < 1:
+                best = min(best, q / (1 - discount * stay))
+        if best < np.inf:
+            largest = max(largest, abs(best - values[state]))
+            values[state] = best
+    return largest
+
+
+@kernel()
+def residuals(
+    first: Ints, indptr: Ints, columns: Columns, probs: Floats, costs: Floats, discount: float,
+    roundings: int, coarse: Floats, fine: Floats, result: Floats, error: Floats, begin: int, end: int,
+) -> None:  # fmt: skip
+    """Each pair's cost-to-go less its state's value, for values `coarse + fine`, and a bound on its error.
+
+    Working with differences between neighbours keeps the error at the size of the costs, however large
+    the values are.
+    """
+    for state in range(uint64(begin), uint64(end)):
+        lost = (1 - discount) * (coarse[state] + fine[state])
+        for pair in range(uint64(first[state]), uint64(first[state + ONE])):
+            total, size = 0.0, 0.0
+            for k in range(uint64(indptr[pair]), uint64(indptr[pair + ONE])):
+                large, small = coarse[columns[k]] - coarse[state], fine[columns[k]] - fine[state]
+                total += probs[k] * (large + small)
+                size += probs[k] * (abs(large) + abs(small))
+            result[pair] = costs[pair] + discount * total - lost
+            size = abs(costs[pair]) + discount * size + abs(lost)
+            operations = 3 * (indptr[pair + ONE] - indptr[pair]) + roundings + 12
+            error[pair] = operations * ROUNDOFF * size + (UNDERFLOW if size > 0 else 0.0)
+
+
+@kernel()
+def cheapest(first: Ints, amounts: Floats, least: Floats, choice: Ints) -> None:
+    """Each state's least amount, and the first pair that has it."""
+    for state in range(len(least)):
+        best, pick = np.inf, first[state]
+        for pair in range(first[state], first[state + 1]):
+            amount = amounts[uint64(pair)]
+            pick = pair if amount < best else pick
+            best = min(best, amount)
+        least[state], choice[state] = best, pick
+
+
+@kernel()
+def row_starts(indptr: Ints, pairs: Ints, starts: Ints) -> None:
+    """The row pointers of a matrix made of the rows `pairs`."""
+    starts[0] = total = 0
+    for row in range(len(pairs)):
+        total += indptr[uint64(pairs[row]) + ONE] - indptr[uint64(pairs[row])]
+        starts[row + 1] = total
+
+
+@kernel()
+def copy_rows(
+    indptr: Ints, columns: Columns, probs: Floats, pairs: Ints, starts: Ints,
+    new_columns: Columns, new_probs: Floats, first: Ints, begin: int, end: int,
+) -> None:  # fmt: skip
+    for row in range(uint64(first[begin]), uint64(first[end])):
+        source = uint64(indptr[uint64(pairs[row])])
+        for k in range(uint64(starts[row]), uint64(starts[row + ONE])):
+            new_columns[k], new_probs[k] = columns[source], probs[source]
+            source += ONE

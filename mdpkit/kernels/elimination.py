@@ -1,0 +1,151 @@
+"""Sparse LU of `I - discount * P` with no subtraction, after Grassmann, Taksar and Heyman.
+
+Each pivot is the sum of what leaves its state, so every entry has a small relative error however nearly
+singular the matrix is. A zero pivot marks the last state of a closed class.
+
+Row i of the factors holds `ptr[i]:middle[i]`, the weights on earlier states, and `middle[i]:ptr[i + 1]`,
+the chances of next reaching each later state. States are numbered by their position in the order.
+"""
+
+import math
+from typing import Any
+
+from numba import types
+from numba.extending import intrinsic
+from numpy import uint64
+
+from mdpkit.arrays import Array, Columns, Floats, Ints
+from mdpkit.kernels.jit import kernel
+
+ZERO, ONE, SIX, LOW_BITS = uint64(0), uint64(1), uint64(6), uint64(63)
+
+
+def _trailing_zeros(_: Any, word: Any) -> Any:
+    def generate(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
+        return builder.cttz(arguments[0], context.get_constant(types.boolean, False))
+
+    return word(word), generate
+
+
+_lowest_bit = intrinsic(_trailing_zeros)
+
+
+@kernel(inline="always")
+def _insert(bits: Array, words: Array, groups: Array, column: uint64) -> None:
+    """Add to a set kept as three levels of bit masks, which gives its members in order at little cost."""
+    word = column >> SIX
+    bits[word] |= ONE << (column & LOW_BITS)
+    words[word >> SIX] |= ONE << (word & LOW_BITS)
+    groups[word >> SIX >> SIX] |= ONE << ((word >> SIX) & LOW_BITS)
+
+
+@kernel(inline="always")
+def _take_least(bits: Array, words: Array, groups: Array, top: uint64) -> uint64:
+    group = (top << SIX) + _lowest_bit(groups[top])
+    word = (group << SIX) + _lowest_bit(words[group])
+    column: uint64 = (word << SIX) + _lowest_bit(bits[word])
+    bits[word] &= bits[word] - ONE
+    if bits[word] == ZERO:
+        words[group] &= words[group] - ONE
+        if words[group] == ZERO:
+            groups[top] &= groups[top] - ONE
+    return column
+
+
+@kernel(fastmath={"contract"})
+def eliminate(
+    indptr: Ints, columns: Columns, probs: Floats, pairs: Ints, position: Columns, discount: float, leak: float,
+    ptr: Ints, middle: Ints, cols: Columns, vals: Floats, pivots: Floats,
+    exits: Floats, pruned: Ints, dense: Floats, bits: Array, words: Array, groups: Array,
+    row: int, allowance: int,
+) -> tuple[int, int]:  # fmt: skip
+    """Factorise from `row` on, until `allowance` multiplications are spent or `vals` may overflow.
+
+    Returns the next row and the multiplications done.
+    """
+    work, n = 0, len(pivots)
+    while row < n and work < allowance and ptr[row] + n <= len(vals):
+        i, pair = uint64(row), uint64(pairs[row])
+        for k in range(uint64(indptr[pair]), uint64(indptr[pair + ONE])):
+            column = uint64(position[columns[k]])
+            dense[column] += discount * probs[k]
+            _insert(bits, words, groups, column)
+        size = split = uint64(ptr[i])
+        leaving, onward = leak, 0.0
+        for top in range(uint64(len(groups))):
+            while groups[top] != ZERO:
+                column = _take_least(bits, words, groups, top)
+                weight, dense[column] = dense[column], 0.0
+                if column == i:
+                    continue
+                cols[size], vals[size] = column, weight
+                size += ONE
+                if column > i:
+                    onward += weight
+                    continue
+                split = size
+                leaving += weight * exits[column]
+                start, end = uint64(middle[column]), uint64(ptr[column + ONE])
+                for k in range(start, uint64(pruned[column])):
+                    _insert(bits, words, groups, uint64(cols[k]))
+                    if cols[k] == i:  # this row will bring the rest of that one's pattern with it
+                        pruned[column] = k + ONE
+                for k in range(start, end):
+                    dense[cols[k]] += weight * vals[k]
+                work += int(end - start) + 8
+        pivot = pivots[i] = leaving + onward
+        exits[i] = leaving / pivot if pivot > 0 else 1.0
+        for k in range(split, size):
+            vals[k] = vals[k] / pivot if pivot > 0 else 0.0
+        middle[i], ptr[i + ONE], pruned[i] = split, size, size
+        row += 1
+    return row, work
+
+
+@kernel()
+def substitute(ptr: Ints, middle: Ints, cols: Columns, vals: Floats, pivots: Floats, x: Floats) -> None:
+    """Solve in place. A state with a zero pivot gets 0."""
+    for i in range(len(x)):
+        total = x[i]
+        for k in range(uint64(ptr[i]), uint64(middle[i])):
+            total += vals[k] * x[cols[k]]
+        x[i] = total / pivots[i] if pivots[i] > 0 else 0.0
+    for i in range(len(x) - 1, -1, -1):
+        total = x[i]
+        for k in range(uint64(middle[i]), uint64(ptr[i + 1])):
+            total += vals[k] * x[cols[k]]
+        x[i] = total
+
+
+@kernel()
+def substitute_transposed(
+    ptr: Ints, middle: Ints, cols: Columns, vals: Floats, pivots: Floats, x: Floats
+) -> None:
+    """Solve with the transpose in place: expected visits. A state with a zero pivot gets 0."""
+    for i in range(len(x)):
+        for k in range(ptr[i + 1] - middle[i]):
+            x[cols[middle[i] + k]] += x[i] * vals[middle[i] + k]
+    for i in range(len(x) - 1, -1, -1):
+        x[i] = x[i] / pivots[i] if pivots[i] > 0 else 0.0
+        for k in range(ptr[i], middle[i]):
+            x[cols[k]] += x[i] * vals[k]
+
+
+@kernel()
+def balance(
+    ptr: Ints, middle: Ints, cols: Columns, vals: Floats, pivots: Floats, digits: Floats, exponents: Ints
+) -> None:
+    """Stationary weights `digits * 2 ** exponents`, 1 at each zero pivot; their ratios can overflow a float."""
+    for i in range(len(digits) - 1, -1, -1):
+        if pivots[i] > 0:
+            divisor, power = math.frexp(pivots[i])
+            digits[i], extra = math.frexp(digits[i] / divisor)
+            exponents[i] += extra - power
+        else:
+            digits[i], exponents[i] = 1.0, 0
+        for k in range(ptr[i], middle[i]):
+            j, term = cols[k], digits[i] * vals[k]
+            if term > 0:
+                top = max(exponents[i], exponents[j]) if digits[j] > 0 else exponents[i]
+                digits[j] = math.ldexp(digits[j], exponents[j] - top) + math.ldexp(term, exponents[i] - top)
+                exponents[j] = top

@@ -1,0 +1,25 @@
+"""How every kernel is compiled: lazily, without the GIL, and cached where a folder is writable."""
+
+import contextlib
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import numba
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+def kernel(**options: Any) -> Callable[[Function], Function]:
+    """Like `numba.njit(**options)`, but safe to import from a read-only installation.
+
+    >>> kernel()(lambda x: x + 1)(1)
+    2
+    """
+
+    def decorate(function: Function) -> Function:
+        compiled = numba.njit(nogil=True, error_model="numpy", **options)(function)
+        with contextlib.suppress(RuntimeError, AttributeError):  # nowhere to write, or the JIT is off
+            compiled.enable_caching()
+        return cast(Function, compiled)
+
+    return decorate

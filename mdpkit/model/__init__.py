@@ -1,0 +1,1 @@
+"""The immutable, validated MDP and its constructors. Nothing here needs compiling."""

@@ -1,0 +1,84 @@
+"""Turn the user's arrays and matrices into private copies of known type."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from mdpkit.arrays import Floats, Ints
+from mdpkit.errors import ModelError
+
+
+def floats(given: Any, what: str) -> Floats:
+    """A fresh float64 array."""
+    try:
+        array = given.toarray() if sp.issparse(given) else np.asarray(given)
+        if array.dtype.kind in "cUSMm":
+            raise TypeError(f"it holds {array.dtype.name} values")
+        return np.array(array, np.float64, order="C")
+    except (TypeError, ValueError, OverflowError) as error:
+        raise ModelError(f"{what} must be a regular array of real numbers: {error}") from None
+
+
+def integers(given: Any, what: str) -> Ints:
+    """A fresh int64 array; floats are accepted where they are whole."""
+    if isinstance(given, np.ndarray) and given.dtype.kind in "iub":
+        return np.array(given, np.int64, order="C")
+    values = floats(given, what)
+    broken = ~((values == np.round(values)) & (np.abs(values) < 2**62))
+    if broken.any():
+        raise ModelError(f"{what} must hold whole numbers, not {values[broken][0]}")
+    return values.astype(np.int64)
+
+
+def csr(given: Any, what: str) -> Any:
+    """A fresh float64 CSR array. Repeated entries may remain."""
+    if not sp.issparse(given):
+        given = floats(given, what)
+    elif given.dtype.kind == "c":
+        raise ModelError(f"{what} must hold real numbers, not {given.dtype.name}")
+    if given.ndim != 2:
+        raise ModelError(f"{what} must be a matrix, but its shape is {given.shape}")
+    if sp.issparse(given):
+        _check_indices(given, what)
+    return sp.csr_array(given, dtype=np.float64, copy=True)
+
+
+def _check_indices(matrix: Any, what: str) -> None:
+    """scipy trusts the indices of a hand-built matrix, and would read out of bounds."""
+    if matrix.format == "coo":
+        axes = [("row", matrix.row, matrix.shape[0]), ("next state", matrix.col, matrix.shape[1])]
+    elif matrix.format in ("csr", "csc"):
+        if (np.diff(matrix.indptr) < 0).any() or matrix.indptr[-1] > len(matrix.indices):
+            raise ModelError(f"{what} has a damaged indptr array")
+        by_row = matrix.format == "csr"
+        axes = [("next state" if by_row else "row", matrix.indices, matrix.shape[by_row])]
+    else:
+        return
+    for name, indices, size in axes:
+        if indices.size and not 0 <= indices.min() <= indices.max() < size:
+            at = int(np.argmax((indices < 0) | (indices >= size)))
+            row = np.searchsorted(matrix.indptr, at, "right") - 1 if matrix.format == "csr" else None
+            where = what if row is None else f"row {row} of {what}"
+            raise ModelError(f"{where} has {name} {indices[at]}, outside 0 to {size - 1}")
+
+
+def expected(transitions: Any, amounts: Any) -> Floats:
+    """Each row's mean of per-transition `amounts`, ignoring those on moves that never happen."""
+    transitions.sum_duplicates()
+    rows = np.repeat(np.arange(transitions.shape[0]), np.diff(transitions.indptr))
+    picked = np.asarray(amounts[rows, transitions.indices]).ravel() if len(rows) else np.zeros(0)
+    return weighted_means(rows, transitions.data, picked, transitions.shape[0])
+
+
+def weighted_means(groups: Ints, weights: Floats, amounts: Floats, count: int) -> Floats:
+    """The mean of `amounts` in each group; exact where a group's amounts are all equal."""
+    if not weights.all():
+        groups, amounts, weights = groups[weights != 0], amounts[weights != 0], weights[weights != 0]
+    sample = np.zeros(count)
+    sample[groups] = amounts
+    varied = np.zeros(count, bool)
+    varied[groups[amounts != sample[groups]]] = True
+    with np.errstate(all="ignore"):  # validation names the pair whose mean is not a number
+        means = np.bincount(groups, weights * amounts, count) / np.bincount(groups, weights, count)
+    return np.where(varied, means, sample)

@@ -1,0 +1,147 @@
+"""What a solve returns."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from mdpkit.arrays import Array, Floats
+from mdpkit.checks import whole_number
+from mdpkit.criteria import Average, Criterion, Discounted, FiniteHorizon
+from mdpkit.errors import ModelError
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from mdpkit.model.mdp import MDP
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Solution:
+    """A value with proven bounds, and a policy whose own value lies within the same bounds.
+
+    Attributes:
+        value, lower, upper: shape (states,), in the model's own costs or rewards; the gain under
+            `Average`. Under `FiniteHorizon`, shape (horizon + 1, states).
+        policy: shape (states,), indices into `mdp.actions`; (horizon, states) under `FiniteHorizon`.
+            From `evaluate` with a randomized policy, its probabilities [s, a].
+        bias: under `Average`, relative values with `bias[0] == 0`; otherwise None.
+        iterations, method: the work done, and the method that finished it.
+
+    >>> import mdpkit as mk
+    >>> solution = mk.solve(mk.gallery.forest(), mk.Discounted(0.9))
+    >>> solution.value.round(3).tolist(), solution.action(0)
+    ([26.244, 29.484, 33.484], 'wait')
+    """
+
+    mdp: MDP
+    criterion: Criterion
+    value: Floats
+    lower: Floats
+    upper: Floats
+    policy: Array
+    bias: Floats | None
+    iterations: int
+    method: str
+    _metric: str | None = field(default=None)
+
+    @property
+    def gap(self) -> float:
+        """The widest `upper - lower` of any state."""
+        apart = self.upper != self.lower
+        return float((self.upper[apart] - self.lower[apart]).max(initial=0.0))
+
+    def action(self, state: Hashable, time: int = 0) -> Hashable:
+        """The name of the action taken in `state`. `time` matters under `FiniteHorizon` alone."""
+        if self._randomized:
+            raise ModelError("this policy is randomized: read its probabilities from .policy[s, a]")
+        policy = self.policy
+        if isinstance(self.criterion, FiniteHorizon):
+            policy = policy[self._step(time)]
+        return self.mdp.actions[policy[self.mdp.index(state)]]
+
+    def q_values(self, time: int = 0) -> Floats:
+        """The value of taking action a in state s and following the policy afterwards, as [s, a].
+
+        Under `Average` it is relative: cost - gain + expected bias, which ranks only those actions
+        that lead to the same gain. Unavailable actions are infinitely bad.
+        """
+        mdp, criterion = self.mdp, self.criterion
+        maximised = mdp.sense == "max" and self._metric is None
+        now = mdp.rewards if maximised else mdp.costs if self._metric is None else mdp.metrics[self._metric]
+        later = self.value
+        if isinstance(criterion, Average) and self.bias is not None:
+            now, later = now - self.value[mdp.state_indices], self.bias
+        elif isinstance(criterion, FiniteHorizon):
+            later = self.value[self._step(time) + 1]
+        if isinstance(criterion, Discounted | FiniteHorizon):
+            later = criterion.discount * later if criterion.discount else np.zeros_like(later)
+        q = now + mdp.transitions @ later
+        if (goal := getattr(criterion, "goal", None)) is not None:
+            q[mdp.mask(goal)[mdp.state_indices]] = 0.0
+        table = np.full((mdp.n_states, mdp.n_actions), -np.inf if maximised else np.inf)
+        table[mdp.state_indices, mdp.action_indices] = q
+        return table
+
+    def to_frame(self) -> pd.DataFrame:
+        """A row per state (per time and state under `FiniteHorizon`): action, value and bounds."""
+        import pandas as pd
+
+        states, actions = list(self.mdp.states), self.mdp.actions
+        columns: dict[str, Any] = {"state": states}
+        if isinstance(self.criterion, FiniteHorizon):
+            steps = len(self.value)
+            columns = {"time": np.repeat(np.arange(steps), len(states)), "state": states * steps}
+        if not self._randomized:
+            taken: list[Hashable] = [actions[a] for a in self.policy.ravel().tolist()]
+            ends = self.value.size - len(taken)
+            columns["action"] = pd.Series(taken + [None] * ends, dtype=object if ends else None)
+        columns |= {"value": self.value.ravel(), "lower": self.lower.ravel(), "upper": self.upper.ravel()}
+        if self.bias is not None:
+            columns["bias"] = self.bias
+        return pd.DataFrame(columns)
+
+    def __repr__(self) -> str:
+        now = self.value[0] if self.value.ndim == 2 else self.value
+        least, most = f"{now.min():.8g}", f"{now.max():.8g}"
+        values = least if least == most else f"{least} to {most}"
+        return (
+            f"<Solution: {type(self.criterion).__name__}, {self.mdp.n_states:,} states, value {values}, "
+            f"gap {self.gap:.1e}, {self.method} in {self.iterations:,} iterations>"
+        )
+
+    @property
+    def _randomized(self) -> bool:
+        return bool(self.policy.dtype.kind == "f")
+
+    def _step(self, time: int) -> int:
+        if whole_number("time", time) >= len(self.value) - 1:
+            raise ModelError(f"time must be below the horizon, {len(self.value) - 1}, not {time}")
+        return int(time)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class ConstrainedSolution:
+    """The best stationary policy that meets the limits. Its figures come from evaluating that policy.
+
+    Attributes:
+        objective: its cost or reward from the initial distribution.
+        lower, upper: proven bounds on `objective` and on the best that any policy within the limits attains.
+        probabilities: shape (states, actions), the chance of taking action a in state s.
+        metrics: the value of each of the model's metrics.
+        multipliers: for each limit, how much the objective improves per unit that it is raised (>= 0).
+    """
+
+    objective: float
+    lower: float
+    upper: float
+    probabilities: Floats
+    metrics: Mapping[str, float]
+    multipliers: Mapping[str, float]
+
+    def __repr__(self) -> str:
+        used = "".join(f", {name} {self.metrics[name]:.8g}" for name in self.multipliers)
+        return f"<ConstrainedSolution: objective {self.objective:.8g}{used}>"
