@@ -18,11 +18,12 @@ KRYLOV_STEPS = 2_000
 class LinearSolver:
     """Keeps the elimination order, and the factors themselves, for as long as they serve.
 
-    `pause` is called between slices of work, and may raise to stop it.
+    `pause` is called between slices of work, and may raise to stop it. `ends` says that the right-hand
+    sides are 0 in an absorbing state that the chain leads to.
     """
 
-    def __init__(self, rows: Rows, pause: Callable[[], None] = lambda: None) -> None:
-        self.rows, self.pause = rows, pause
+    def __init__(self, rows: Rows, pause: Callable[[], None] = lambda: None, ends: bool = False) -> None:
+        self.rows, self.pause, self._ends = rows, pause, ends
         self.entries = len(rows.probs) * rows.n_states // rows.n_pairs  # of a typical policy
         self.exact = True  # whether the last solve was direct
         self._factors = Factors(np.arange(rows.n_states), min(2 * self.entries, most_entries()))
@@ -90,7 +91,7 @@ class LinearSolver:
         moving = (np.diff(chain.indptr) > 1) | (chain.columns[chain.indptr[:-1]] != np.arange(n))
         weight = np.full(n, 1 - leak) if leak else moving.astype(float)
         # Adding the mean moves the eigenvalue of the constant vector from `leak` to 1 + leak.
-        deflate = bool(leak) and not transposed
+        deflate = bool(leak) and not transposed and not self._ends
 
         def product(x: Floats) -> Any:
             self.pause()
@@ -104,6 +105,8 @@ class LinearSolver:
         size = np.abs(missing).max() or 1.0  # scaled, so that norms neither overflow nor vanish
         operator = LinearOperator((n, n), product, dtype=float)
         step, failed = gcrotmk(operator, missing / size, rtol=1e-7, maxiter=-(-steps // 20), m=20, k=5)
+        if not np.abs(missing - size * product(step)).max() <= n * size:  # a breakdown
+            step, failed = np.zeros(n), True
         result = start + size * step
         self.exact = False
         return result + (result.mean() / leak if deflate else 0.0), not failed

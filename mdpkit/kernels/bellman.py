@@ -33,10 +33,10 @@ def _expect(indptr: Ints, columns: Columns, probs: Floats, pair: int, values: Fl
 
 @kernel()
 def sweep(
-    first: Ints, indptr: Ints, columns: Columns, probs: Floats, costs: Floats, discount: float,
+    first: Ints, indptr: Ints, columns: Columns, probs: Floats, costs: Floats, discount: float, tie: float,
     values: Floats, image: Floats, policy: Ints, floors: Floats, drift: float, begin: int, end: int,
 ) -> tuple[float, float, int]:  # fmt: skip
-    """Set `image` to the best cost-to-go of each state and `policy` to its pair.
+    """Set `image` to the best cost-to-go of each state and `policy` to a pair within `tie` of it.
 
     `floors[pair] + drift` is a lower bound on a pair's cost-to-go, kept from earlier sweeps: a pair that
     cannot win is not read. Pass no floors to read all. Returns the range of image - values, and how many
@@ -45,23 +45,30 @@ def sweep(
     low, high, changes, lazy = np.inf, -np.inf, 0, len(floors) > 0
     for state in range(uint64(begin), uint64(end)):
         held = choice = policy[state]
-        best = kept = costs[uint64(held)] + discount * _expect(indptr, columns, probs, held, values)
+        best = chosen = costs[uint64(held)] + discount * _expect(indptr, columns, probs, held, values)
+        if lazy:
+            floors[uint64(held)] = best - drift
         for pair in range(first[state], first[state + ONE]):
             if pair == held or (lazy and floors[uint64(pair)] + drift >= best):
                 continue
             q = costs[uint64(pair)] + discount * _expect(indptr, columns, probs, pair, values)
             if lazy:
                 floors[uint64(pair)] = q - drift
-            choice = pair if q < best else choice
-            best = min(best, q)
-        if lazy:
-            floors[uint64(held)] = kept - drift
-        if kept - best > TIE * abs(best):
-            policy[state] = choice
-            changes += 1
-        image[state] = best
+            wins = chosen - q > tie + TIE * abs(q)
+            choice, chosen, best = pair if wins else choice, q if wins else chosen, min(best, q)
+        policy[state], image[state] = choice, best
+        changes += choice != held
         low, high = min(low, best - values[state]), max(high, best - values[state])
     return low, high, changes
+
+
+@kernel()
+def extent(values: Floats) -> tuple[float, float]:
+    """The least and the greatest entry, in one pass and with little overhead; infinite if one is NaN."""
+    low, high, broken = np.inf, -np.inf, False
+    for value in values:
+        low, high, broken = min(low, value), max(high, value), broken | (value != value)
+    return (-np.inf, np.inf) if broken else (low, high)
 
 
 @kernel()
@@ -88,22 +95,20 @@ def relax(
 def relax_repeatedly(
     first: Ints, indptr: Ints, columns: Columns, probs: Floats, costs: Floats, discount: float,
     step: float, centring: float, values: Floats, spare: Floats, count: int, target: float,
-) -> tuple[int, float, float]:  # fmt: skip
+) -> tuple[int, float]:  # fmt: skip
     """Up to `count` calls of `relax` in place, for models too small to be worth a call from Python each.
 
-    Returns the sweeps done, and the spread of the changes halfway and at the end.
+    Returns the sweeps done, and the spread of the last changes.
     """
-    done, halfway, spread, n = 0, np.inf, np.inf, len(values)
+    done, spread, n = 0, np.inf, len(values)
     while done < count and spread > target:
         shift = centring * values[0]
         low, high = relax(first, indptr, columns, probs, costs, discount, step, shift, values, spare, n - n, n)
         values, spare, done, spread = spare, values, done + 1, high - low
-        if done <= (count + 1) // 2:
-            halfway = spread
     if done % 2:
         for state in range(n):
             spare[state] = values[state]
-    return done, halfway, spread
+    return done, spread
 
 
 @kernel()

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from mdpkit.arrays import Floats, Ints, Mask
+from mdpkit.checks import require_memory
 from mdpkit.errors import ModelError
 from mdpkit.model.convert import floats, integers
 from mdpkit.model.names import listing
@@ -129,3 +130,11 @@ def _indices_of(mdp: MDP, policy: Mapping[Any, Any]) -> Ints:
 def _unavailable(mdp: MDP, state: int, action: int) -> ModelError:
     name = mdp.actions[action] if 0 <= action < mdp.n_actions else action
     return ModelError(f"the policy takes action {name!r} in state {mdp.states[state]!r}, where it is not available")
+
+
+def as_table(mdp: MDP, weights: Floats) -> Floats:
+    """The chance of each pair, as probabilities [s, a]."""
+    require_memory(8 * mdp.n_states * mdp.n_actions, "a table of probabilities [state, action]")
+    table = np.zeros((mdp.n_states, mdp.n_actions))
+    table[mdp.state_indices, mdp._action] = weights
+    return table

@@ -1,0 +1,68 @@
+"""Solve finite Markov decision processes, with proven bounds on every answer.
+
+>>> import mdpkit as mk
+>>> mdp = mk.MDP.from_arrays([[[0.5, 0.5], [0, 1]], [[1, 0], [1, 0]]], costs=[[0, 2], [1, 1]])
+>>> solution = mk.solve(mdp, mk.Average())
+>>> solution.policy.tolist(), solution.value.round(4).tolist()
+([0, 1], [0.3333, 0.3333])
+"""
+
+from typing import TYPE_CHECKING
+
+from mdpkit.errors import ConvergenceError, InfeasibleError, MDPError, ModelError, PrecisionWarning
+from mdpkit.lazy import lazy_exports
+
+__version__ = "0.1.0"
+__all__ = [
+    "MDP",
+    "Average",
+    "ConstrainedSolution",
+    "ConvergenceError",
+    "Discounted",
+    "FiniteHorizon",
+    "InfeasibleError",
+    "MDPError",
+    "ModelError",
+    "PrecisionWarning",
+    "Solution",
+    "Total",
+    "Trajectory",
+    "evaluate",
+    "gallery",
+    "read",
+    "simulate",
+    "solve",
+    "solve_constrained",
+    "stationary_distribution",
+    "sweep",
+    "write",
+]
+
+if TYPE_CHECKING:
+    from mdpkit import gallery
+    from mdpkit.chains.occupancy import stationary_distribution
+    from mdpkit.chains.simulation import Trajectory, simulate
+    from mdpkit.criteria import Average, Discounted, FiniteHorizon, Total
+    from mdpkit.formats.dispatch import read, write
+    from mdpkit.model.mdp import MDP
+    from mdpkit.solution import ConstrainedSolution, Solution
+    from mdpkit.solvers.constrained import solve_constrained
+    from mdpkit.solvers.front import evaluate, solve
+    from mdpkit.sweeps.driver import sweep
+else:
+    __getattr__, __dir__ = lazy_exports(
+        __name__,
+        {
+            "gallery": "gallery",
+            "chains.occupancy": "stationary_distribution",
+            "chains.simulation": "Trajectory simulate",
+            "criteria": "Average Discounted FiniteHorizon Total",
+            "errors": "ConvergenceError InfeasibleError MDPError ModelError PrecisionWarning",
+            "formats.dispatch": "read write",
+            "model.mdp": "MDP",
+            "solution": "ConstrainedSolution Solution",
+            "solvers.constrained": "solve_constrained",
+            "solvers.front": "evaluate solve",
+            "sweeps.driver": "sweep",
+        },
+    )

@@ -1,0 +1,34 @@
+"""What a plugin may use besides the top-level names. Each loads on first use."""
+
+from typing import TYPE_CHECKING
+
+from mdpkit.lazy import lazy_exports
+
+__all__ = [
+    "JsonFlag",
+    "kernel",
+    "lazy_exports",
+    "number",
+    "print_json",
+    "print_table",
+    "read_table",
+    "require_memory",
+    "whole_number",
+    "write_table",
+]
+
+if TYPE_CHECKING:
+    from mdpkit.checks import number, require_memory, whole_number
+    from mdpkit.cli.output import JsonFlag, print_json, print_table
+    from mdpkit.formats.sheets import read_table, write_table
+    from mdpkit.kernels.jit import kernel
+else:
+    __getattr__, __dir__ = lazy_exports(
+        __name__,
+        {
+            "checks": "number require_memory whole_number",
+            "cli.output": "JsonFlag print_json print_table",
+            "formats.sheets": "read_table write_table",
+            "kernels.jit": "kernel",
+        },
+    )

@@ -1,0 +1,1 @@
+"""The algorithms, their shared stopping rule, and the proofs of their bounds."""

@@ -1,0 +1,151 @@
+"""Limits on metrics: from the best mixture of policies to one stationary policy, checked by evaluating it."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from mdpkit.arrays import ROUNDOFF, Floats, Mask
+from mdpkit.checks import number
+from mdpkit.criteria import Average, Discounted
+from mdpkit.errors import MDPError, ModelError
+from mdpkit.chains.structure import Graph
+from mdpkit.model import lookup
+from mdpkit.model.mdp import MDP
+from mdpkit.solution import ConstrainedSolution
+from mdpkit.solvers.collapse import Task
+from mdpkit.solvers.front import check_request, following, new_run, solve_task, tolerance_for
+from mdpkit.solvers.mixtures import SLACK, Mixtures
+from mdpkit.solvers.run import Answer
+
+
+def solve_constrained(
+    mdp: MDP, criterion: Average | Discounted, limits: Mapping[str, float], initial: Any = None, *,
+    method: str = "auto", rtol: float = 1e-8,
+) -> ConstrainedSolution:  # fmt: skip
+    """The best stationary policy that keeps each metric in `limits` at or below its limit.
+
+    Metrics are averaged or discounted as the objective is, from `initial`: a state or a distribution, by
+    default the model's own. With neither, `Discounted` starts uniformly and `Average` must hold from
+    every state. The policy is evaluated before it is returned: it meets the limits to 1e-9 of their size,
+    and the optimum to `rtol`.
+
+    Raises `InfeasibleError` if no policy meets the limits, and `MDPError` if no stationary one was found
+    that attains the optimum, as can happen under `Average` when policies have several closed classes.
+
+    >>> import mdpkit as mk
+    >>> best = mk.solve_constrained(mk.gallery.machine_replacement(), mk.Average(), {"replacements": 0.1})
+    >>> round(best.objective, 4), round(best.metrics["replacements"], 4)
+    (1.7, 0.1)
+    """
+    check_request(mdp, criterion, method)
+    if not isinstance(criterion, Average | Discounted):
+        raise ModelError(f"limits need Average() or Discounted(d), not {criterion!r}")
+    if not isinstance(limits, Mapping):
+        raise ModelError(f"limits must be a dict from a metric's name to its limit, not {limits!r}")
+    for name in limits:
+        lookup.metric(mdp, name)
+    checked = {name: number(f"the limit on {name!r}", limit) for name, limit in limits.items()}
+    rtol = number("rtol", rtol, 1e-12, 1)
+    start = mdp.initial if initial is None else lookup.distribution(mdp, initial)
+    everywhere = start is None and isinstance(criterion, Average)
+    start = np.full(mdp.n_states, 1 / mdp.n_states) if start is None else start
+    with np.errstate(all="ignore"):
+        mixtures = Mixtures(mdp, criterion, checked, start, method)
+        for weights in _candidates(mixtures, mixtures.optimise(rtol)):
+            if (solution := _verified(mixtures, weights, rtol, everywhere)) is not None:
+                return solution
+    raise _unattained(mixtures, everywhere)
+
+
+def _candidates(mixtures: Mixtures, shares: Floats) -> Iterator[Floats]:
+    """Stationary policies, as a chance per pair, that may behave as the mixture does."""
+    graph, fallback = Graph(mixtures.mdp._rows), mixtures.latest.policy
+    use, passing = _usage(mixtures, shares)
+    if isinstance(mixtures.criterion, Discounted):
+        yield _proportional(graph, use, graph.only(fallback))
+        return
+    yield _leading_into(graph, use, fallback)
+    yield _proportional(graph, use, _proportional(graph, passing, _leading_into(graph, use, fallback)))
+    classes = graph.end_components(use > 0)
+    for label in range(min(classes.size, 8)):
+        yield _leading_into(graph, use * (classes.label == label)[graph.owners], fallback)
+    # The closed classes may be joined, at no loss, by actions that are just as good.
+    mixtures.columns.append(mixtures.column(_proportional(graph, _tied(mixtures, graph), graph.only(fallback))))
+    for forced in (0.5, 0.05, 0.001):
+        yield _leading_into(graph, _usage(mixtures, mixtures.master(forced)[0])[0], fallback)
+
+
+def _usage(mixtures: Mixtures, shares: Floats) -> tuple[Floats, Floats]:
+    use, passing = np.zeros((2, mixtures.mdp.n_pairs))
+    for share, column in zip(shares, mixtures.columns, strict=True):
+        use[column.pairs] += share * column.use
+        passing[column.pairs] += share * column.passing
+    return np.where(use > 1e-290, use, 0.0), passing
+
+
+def _proportional(graph: Graph, use: Floats | Mask, otherwise: Floats | Mask) -> Floats:
+    totals = np.bincount(graph.owners, use)[graph.owners]
+    return np.where(totals > 0, use / totals, otherwise)
+
+
+def _leading_into(graph: Graph, use: Floats, policy: Any) -> Floats:
+    """Follow `use` where it goes. Elsewhere follow `policy` if that leads there, or else any sure route."""
+    visited = graph.having(use > 0)
+    astray = ~graph.routes(visited, graph.only(policy)).reached
+    if astray.any():
+        astray = graph.routes(astray, graph.only(policy) & ~visited[graph.owners]).reached
+        policy = graph.sure_routes(~astray)[0].steer(policy)
+    return _proportional(graph, use, graph.only(policy))
+
+
+def _tied(mixtures: Mixtures, graph: Graph) -> Mask:
+    """The pairs that are best at the final multipliers."""
+    answer, costs = mixtures.latest, np.r_[1.0, mixtures.multipliers] @ mixtures.amounts
+    assert answer.bias is not None
+    regret = costs + graph.rows.matrix() @ answer.bias - (answer.bias + answer.value)[graph.owners]
+    tied: Mask = np.abs(regret) <= 1e-9 * np.abs(costs).max()
+    return tied
+
+
+def _verified(mixtures: Mixtures, weights: Floats, rtol: float, everywhere: bool) -> ConstrainedSolution | None:
+    mdp, start = mixtures.mdp, mixtures.start
+
+    def worst(values: Floats) -> float:
+        return float(values.max() if everywhere else start @ values)
+
+    cost = _evaluated(mixtures, weights, mdp._costs, rtol)
+    size = abs(mixtures.lower) + mixtures.multipliers @ mixtures.scales + mixtures.floors[0]
+    if not worst(cost.upper) - mixtures.lower <= rtol * size:
+        return None
+    metrics = {name: _evaluated(mixtures, weights, amounts, SLACK) for name, amounts in mdp._metrics.items()}
+    reached = np.array([worst(metrics[name].value) for name in mixtures.names])
+    if not (reached <= mixtures.limits + SLACK * mixtures.scales).all():
+        return None
+    pad = 64 * ROUNDOFF * float(start @ np.abs(cost.value))
+    objective = float(start @ cost.value)
+    lower, upper = min(mixtures.lower, float(start @ cost.lower) - pad), float(start @ cost.upper) + pad
+    if mdp.sense == "max":
+        objective, lower, upper = 0.0 - objective, 0.0 - upper, 0.0 - lower
+    values = {name: float(start @ answer.value) for name, answer in metrics.items()}
+    multipliers = dict(zip(mixtures.names, mixtures.multipliers.tolist(), strict=True))
+    return ConstrainedSolution(objective, lower, upper, lookup.as_table(mdp, weights), values, multipliers)
+
+
+def _evaluated(mixtures: Mixtures, weights: Floats, amounts: Floats, rtol: float) -> Answer:
+    mdp, criterion = mixtures.mdp, mixtures.criterion
+    tolerance = tolerance_for(1e-4 * float(np.abs(amounts).max()), rtol / 100, None)
+    task = Task(mdp._rows, amounts, new_run(mdp, criterion, "auto", None, None), tolerance)
+    return solve_task(following(task, weights), mdp, criterion)
+
+
+def _unattained(mixtures: Mixtures, everywhere: bool) -> MDPError:
+    best = f"{mixtures.lower if mixtures.mdp.sense == 'min' else -mixtures.lower:.8g}"
+    if isinstance(mixtures.criterion, Discounted):
+        return MDPError(f"the optimum, about {best}, could not be confirmed to this rtol: try a looser one")
+    return MDPError(
+        f"found no stationary policy that attains the optimum, {best}, within the limits"
+        f"{' from every state (pass initial= to fix the start)' if everywhere else ''}. The model is multichain: "
+        "the optimum shares its time between closed classes. Discounted() with a discount near 1 has a "
+        "stationary optimum"
+    )

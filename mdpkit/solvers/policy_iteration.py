@@ -1,0 +1,68 @@
+"""Policy iteration, written as Newton's method so that each solve also repairs the last one's rounding."""
+
+import math
+import zlib
+
+import numpy as np
+
+from mdpkit.kernels import bellman
+from mdpkit.solvers.iterate import Iterate
+
+CRAWLING = 8  # after this many policies, good news is probably travelling one state at a time
+PATIENCE = 6
+
+
+def policy_iteration(it: Iterate) -> None:
+    problem, seen, least, idle = it.problem, set[int](), math.inf, 0
+    it.run.finished_by = "pi"
+    if not it.fresh:
+        it.sweep()
+    while not it.done and idle < PATIENCE:
+        it.run.require_iteration()
+        before, earlier = it.spread, it.policy.copy()
+        work = _evaluate(it)
+        it.sweep()
+        if problem.discount == 1 and not it.changes and it.spread > 0.01 * before and not it.done:
+            problem.leak = max(1e-3 * problem.leak, 1e-40)  # the chain is slower than the leak
+        if it.changes and not it.done:
+            if len(seen) >= CRAWLING:
+                _spread_the_news(it, it.policy != earlier)
+            _look_ahead(it, work)
+        mark = zlib.crc32(it.policy.data)
+        novel = mark not in seen and it.spread > 1000 * it.noise
+        idle = 0 if novel or it.spread < 0.9 * least else idle + 1
+        least = min(least, it.spread)
+        seen.add(mark)
+
+
+def _evaluate(it: Iterate) -> float:
+    """Move the values to those of the policy. Returns the work of the factorisation."""
+    problem, residual = it.problem, it.image - it.values
+    work = problem.linear.prepare(it.policy, problem.leak)
+    change = problem.linear.solve(residual)
+    if problem.anchor is not None and problem.leak < 1e-4:
+        # The gain, divided by the leak, swamps the digits of the rest: take it off and solve again.
+        base = change[problem.anchor]
+        change = problem.linear.solve(residual - problem.leak * base, change - base)
+    it.move(change)
+    return work
+
+
+def _look_ahead(it: Iterate, work: float) -> None:
+    """Where factorising is dear, some sweeps in between save whole iterations."""
+    rows = it.problem.rows
+    count = int(min(work / (4 * len(rows.probs)), 100))
+    if count >= 2 and len(rows.probs) > 2000 and not it.done:
+        it.advance()
+        it.relax(rows, it.costs, count, it.target)
+        it.sweep(counts=False)
+
+
+def _spread_the_news(it: Iterate, changed: np.typing.NDArray[np.bool_]) -> None:
+    """One Gauss-Seidel pass, backward from the states that changed."""
+    problem = it.problem
+    if np.ndim(problem.anchor) == 0:
+        costs = it.costs if problem.anchor is None else it.costs - it.high
+        order = problem.graph.routes(changed).order
+        bellman.gauss_seidel(*problem.rows.arrays, costs, problem.discount, it.values, order)
+        it.sweep(counts=False)

@@ -1,0 +1,48 @@
+"""Models for the tests: written out by hand, or drawn by hypothesis."""
+
+import numpy as np
+import scipy.sparse as sp
+from hypothesis import note
+from hypothesis import strategies as st
+
+import mdpkit as mk
+
+
+def model(*states, **keywords):
+    """Each state is a list of (cost, move); a move is a state or {state: probability}."""
+    pairs = [(s, a, *option) for s, options in enumerate(states) for a, option in enumerate(options)]
+    matrix = sp.lil_array((len(pairs), len(states)))
+    for row, (*_, move) in enumerate(pairs):
+        for target, chance in (move if isinstance(move, dict) else {move: 1}).items():
+            matrix[row, target] = chance
+    state, action, costs, _ = zip(*pairs, strict=True)
+    return mk.MDP.from_pairs(state, action, matrix, costs=costs, **keywords)
+
+
+def rebuilt(mdp, **amounts):
+    return mk.MDP.from_pairs(mdp.state_indices, mdp.action_indices, mdp.transitions, **amounts)
+
+
+def renumbered(mdp, numbers):
+    """The same model with state s called `numbers[s]`."""
+    matrix = mdp.transitions[:, np.argsort(numbers)]
+    return mk.MDP.from_pairs(np.asarray(numbers)[mdp.state_indices], mdp.action_indices, matrix, costs=mdp.costs)
+
+
+TIED = st.integers(-2, 3)
+POSITIVE = st.integers(0, 3)
+VARIED = st.one_of(TIED, st.floats(-10, 10).map(lambda x: round(x, 3)))
+MILD = (1, 1, 2, 3, 7)
+STIFF = (1, 1, 3, 10**4, 10**7)
+
+
+@st.composite
+def models(draw, costs=VARIED, weights=MILD, most=4, metrics=()):
+    """Sparse enough to be often periodic or multichain, with few enough costs to be often tied."""
+    n = draw(st.integers(1, most))
+    move = st.dictionaries(st.integers(0, n - 1), st.sampled_from(weights), min_size=1, max_size=3)
+    move = st.one_of(st.integers(0, n - 1), move.map(lambda d: {t: w / sum(d.values()) for t, w in d.items()}))
+    states = [draw(st.lists(st.tuples(costs, move), min_size=1, max_size=3)) for _ in range(n)]
+    pairs = sum(map(len, states))
+    note(f"model(*{states})")
+    return model(*states, metrics={m: draw(st.lists(POSITIVE, min_size=pairs, max_size=pairs)) for m in metrics})
