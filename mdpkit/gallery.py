@@ -5,6 +5,7 @@
 <MDP: 100 states, 4 actions, 400 pairs, 1,094 transitions, costs>
 """
 
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,9 +13,18 @@ import scipy.sparse as sp
 
 from mdpkit.arrays import Array, offsets
 from mdpkit.checks import number, require_memory, whole_number
+from mdpkit.errors import ModelError
 from mdpkit.model.mdp import MDP
 
-__all__ = ["forest", "garnet", "grid", "inventory", "machine_replacement", "queue", "tandem"]
+__all__ = ["example", "forest", "garnet", "grid", "inventory", "machine_replacement", "queue", "tandem"]
+
+
+def example(name: str) -> Path:
+    """The path of a model file that ships with mdpkit: "machine.csv", "channel.drn" or "fishery.mdp"."""
+    known = {path.name: path for path in sorted(Path(__file__).with_name("examples").iterdir())}
+    if name not in known:
+        raise ModelError(f"there is no example {name!r}; there are {', '.join(known)}")
+    return known[name]
 
 
 def forest(n_states: int = 3, fire: float = 0.1, keep: float = 4.0, harvest: float = 2.0) -> MDP:

@@ -6,9 +6,7 @@ from importlib import import_module
 from typing import Any
 
 
-def lazy_exports(
-    package: str, sources: Mapping[str, str]
-) -> tuple[Callable[[str], Any], Callable[[], list[str]]]:
+def lazy_exports(package: str, sources: Mapping[str, str]) -> tuple[Callable[[str], Any], Callable[[], list[str]]]:
     """A module's `__getattr__` and `__dir__`. `sources` maps a module of the same package to its names."""
     homes = {name: module for module, names in sources.items() for name in names.split()}
 

@@ -6,6 +6,7 @@ from mdpkit.lazy import lazy_exports
 
 __all__ = [
     "JsonFlag",
+    "grouped",
     "kernel",
     "lazy_exports",
     "number",
@@ -19,6 +20,7 @@ __all__ = [
 
 if TYPE_CHECKING:
     from mdpkit.checks import number, require_memory, whole_number
+    from mdpkit.cli.options import grouped
     from mdpkit.cli.output import JsonFlag, print_json, print_table
     from mdpkit.formats.sheets import read_table, write_table
     from mdpkit.kernels.jit import kernel
@@ -27,6 +29,7 @@ else:
         __name__,
         {
             "checks": "number require_memory whole_number",
+            "cli.options": "grouped",
             "cli.output": "JsonFlag print_json print_table",
             "formats.sheets": "read_table write_table",
             "kernels.jit": "kernel",

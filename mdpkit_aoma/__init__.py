@@ -12,16 +12,59 @@ from typing import TYPE_CHECKING
 
 from mdpkit.plugin import lazy_exports
 
-__all__ = ['AgnosticPolicy', 'BudgetOptimum', 'Fit', 'Optimum', 'Performance', 'RandomizedPolicy', 'Simulation', 'StructureError', 'SwitchingPolicy', 'System', 'TruncationWarning', 'actuation_error_policy', 'best_agnostic_policy', 'best_threshold_policy', 'build_mdp', 'fit', 'frontier', 'optimize', 'optimize_budget', 'optimize_many', 'performance', 'performance_gap', 'policy_distance', 'policy_table', 'read_log', 'simulate', 'stationary_distribution', 'switching_structure']
+__all__ = [
+    "AgnosticPolicy",
+    "BudgetOptimum",
+    "Fit",
+    "Optimum",
+    "Performance",
+    "RandomizedPolicy",
+    "Simulation",
+    "StructureError",
+    "SwitchingPolicy",
+    "System",
+    "TruncationWarning",
+    "actuation_error_policy",
+    "best_agnostic_policy",
+    "best_threshold_policy",
+    "build_mdp",
+    "fit",
+    "frontier",
+    "optimize",
+    "optimize_budget",
+    "optimize_many",
+    "performance",
+    "performance_gap",
+    "policy_distance",
+    "policy_table",
+    "read_log",
+    "simulate",
+    "stationary_distribution",
+    "switching_structure",
+]
 
 if TYPE_CHECKING:
     from mdpkit_aoma.baselines import actuation_error_policy, best_agnostic_policy, best_threshold_policy
     from mdpkit_aoma.budget import BudgetOptimum, frontier, optimize_budget
-    from mdpkit_aoma.logs import Fit, fit, read_log
+    from mdpkit_aoma.fitting import Fit, fit
+    from mdpkit_aoma.logs import read_log
     from mdpkit_aoma.measures import Performance, performance, policy_distance, stationary_distribution
     from mdpkit_aoma.model import StructureError, build_mdp, policy_table, switching_structure
     from mdpkit_aoma.optimum import Optimum, TruncationWarning, optimize, optimize_many, performance_gap
     from mdpkit_aoma.simulation import Simulation, simulate
     from mdpkit_aoma.system import AgnosticPolicy, RandomizedPolicy, SwitchingPolicy, System
 else:
-    __getattr__, __dir__ = lazy_exports(__name__, {'baselines': 'actuation_error_policy best_agnostic_policy best_threshold_policy', 'budget': 'BudgetOptimum frontier optimize_budget', 'logs': 'Fit fit read_log', 'measures': 'Performance performance policy_distance stationary_distribution', 'model': 'StructureError build_mdp policy_table switching_structure', 'optimum': 'Optimum TruncationWarning optimize optimize_many performance_gap', 'simulation': 'Simulation simulate', 'system': 'AgnosticPolicy RandomizedPolicy SwitchingPolicy System'})
+    __getattr__, __dir__ = lazy_exports(
+        __name__,
+        {
+            "baselines": "actuation_error_policy best_agnostic_policy best_threshold_policy",
+            "budget": "BudgetOptimum frontier optimize_budget",
+            "fitting": "Fit fit",
+            "logs": "read_log",
+            "measures": "Performance performance policy_distance stationary_distribution",
+            "model": "StructureError build_mdp policy_table switching_structure",
+            "optimum": "Optimum TruncationWarning optimize optimize_many performance_gap",
+            "simulation": "Simulation simulate",
+            "system": "AgnosticPolicy RandomizedPolicy SwitchingPolicy System",
+        },
+    )

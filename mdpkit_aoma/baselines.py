@@ -6,7 +6,7 @@ import numpy as np
 
 from mdpkit_aoma import kernels
 from mdpkit_aoma.search import search
-from mdpkit_aoma.system import AgnosticPolicy, Floats, SwitchingPolicy, System, age_limit
+from mdpkit_aoma.system import AgnosticPolicy, Floats, Policy, SwitchingPolicy, System, age_limit
 
 RAREST = -30.0  # the log of the smallest chance tried, besides 0
 
@@ -71,6 +71,14 @@ def actuation_error_policy(system: System) -> SwitchingPolicy:
     (1, True)
     """
     return search(system, 1)  # ages capped at 1 are just that cost
+
+
+def baselines(system: System, max_age: int | None = None) -> dict[str, Policy]:
+    return {
+        "single threshold": best_threshold_policy(system, max_age),
+        "age-agnostic": best_agnostic_policy(system, max_age),
+        "actuation error": actuation_error_policy(system),
+    }
 
 
 def _costs(system: System, rules: Floats, limit: float = math.inf) -> Floats:

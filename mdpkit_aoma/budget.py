@@ -86,7 +86,14 @@ def frontier(system: System, min_rate: float = 1e-3) -> pd.DataFrame:
     prices = prices[np.r_[True, np.diff(prices) > 1e3 * RESOLUTION * prices[:-1] + 1e-290]]  # ties are no corners
     inside = np.minimum(prices[:-1] / 2 + prices[1:] / 2, prices[:-1] * 2 + 1)
     table = optimize_many(system.p, system.q, system.p_success, system.beta, inside)
-    kept = ["transmit_rate", "age_cost", "ma_threshold", "fa_threshold", "send_when_normal", "send_when_alarm"]
+    kept = [
+        "transmit_rate",
+        "age_cost",
+        "ma_threshold",
+        "fa_threshold",
+        "send_when_normal",
+        "send_when_alarm",
+    ]
     return table[kept].assign(price_from=prices[:-1], price_to=prices[1:])
 
 

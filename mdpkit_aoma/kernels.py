@@ -148,82 +148,111 @@ def costs(normal: Phase, alarm: Phase, rules: Floats, limit: float, result: Floa
 @kernel()
 def silent_cost(phase: Phase, limit: float) -> float:
     """The cost per slot of staying in the phase for ever."""
-    ages = _tail_ages(math.log1p(-phase.recovery), 1.0, limit)
+    ages = _tail_ages(math.log1p(-phase.recovery), 1.0, limit) if limit < math.inf else phase.recovery**-2
     return phase.weight * ages * phase.onset * phase.recovery / (phase.onset + phase.recovery)
 
 
 @kernel()
 def _beyond_silence(phase: Phase, silent: float, threshold: float, limit: float) -> float:
     """A quiet phase's total cost, less `silent` for each of its slots. The large terms cancel on paper."""
-    caught, log_quiet = (1 - phase.recovery) * phase.success, math.log1p(-phase.recovery)
-    ages = threshold + 1 / phase.recovery + 1 / (phase.recovery + caught) - 1
-    ages /= phase.recovery
+    caught = (1 - phase.recovery) * phase.success
+    ages = (threshold - 1 + 1 / phase.recovery + 1 / (phase.recovery + caught)) / phase.recovery
     if limit < math.inf:
+        log_quiet = math.log1p(-phase.recovery)
         sending = _tail_ages(log_quiet + math.log1p(-phase.success), threshold, limit)
         ages = (_tail_ages(log_quiet, threshold, limit) - sending) * (phase.recovery + caught) / caught
     return phase.price / caught + silent / phase.recovery - phase.weight * ages
 
 
 @kernel()
-def _excess(phase: Phase, found: Cycle, cost: float) -> float:
-    """The phase's total cost, less `cost` for each of its slots."""
-    spent = phase.weight * found.ages + phase.price * found.sends
-    return (spent - cost * (1 + found.errors)) * math.exp(-found.log_switch)
+def _excess(phase: Phase, log_quiet: float, threshold: float, cost: float) -> tuple[float, float, float, float]:
+    """An error's cost less `cost` a slot, its slots and its chance of a switch; and the chance of its threshold.
+
+    This is `_error` for sure transmissions and no truncation, with as few exponentials as will do.
+    """
+    recovery, caught, waited = phase.recovery, (1 - phase.recovery) * phase.success, threshold - 1
+    reach, slots, ages, leave = 1.0, 0.0, 0.0, recovery + caught
+    if waited * recovery > 0.25:
+        reach = math.exp(waited * log_quiet)
+        slots = (1 - reach) / recovery
+        ages = (slots - waited * reach) / recovery
+    elif waited:
+        slots, ages = geometric(log_quiet, waited), weighted(log_quiet, waited)
+        reach = 1 - recovery * slots
+    slots, ages = slots + reach / leave, ages + reach * (waited + 1 / leave) / leave
+    spent = phase.weight * ages + phase.price * reach / leave
+    return spent - cost * slots, slots, reach * caught / leave, reach
 
 
 @kernel()
-def _best_rule(phase: Phase, silent: float, cost: float, log_gap: float) -> tuple[Rule, float, float]:
-    """The rule of least excess over `cost`, that excess, and the log of the phase's length.
+def _best_rule(
+    phase: Phase, silent: float, log_quiet: float, offset: float, cost: float, log_gap: float, gap: float
+) -> tuple[Rule, float, float]:
+    """The rule whose phase has the least total of cost less `cost` a slot; that total; its length times `gap`.
 
-    `log_gap` is log(1 - cost / silent), which keeps the digits that `cost` loses next to `silent`.
+    `gap` is 1 - cost / silent. Its log keeps the digits that `cost` loses next to `silent`.
     """
-    recovery, caught = phase.recovery, (1 - phase.recovery) * phase.success
-    threshold = max(np.ceil((log_gap + math.log1p(recovery / caught)) / math.log1p(-recovery)), 1.0)
-    error = _error(phase, threshold, 1.0, math.inf)
-    found, rule = _begun(phase, 0.0, error), Rule(0.0, threshold, 1.0, 1.0)
-    log_length = math.log1p(found.errors) - found.log_switch
-    if log_gap > -0.5:
-        excess = _excess(phase, found, cost)
+    onset, recovery, caught = phase.onset, phase.recovery, (1 - phase.recovery) * phase.success
+    ideal = (log_gap + offset) / log_quiet
+    threshold = max(np.ceil(ideal), 1.0)
+    error, slots, switch, reach = _excess(phase, log_quiet, threshold, cost)
+    # The length can overflow as the gap underflows, but their product stays moderate.
+    ratio = gap / reach if reach > 1e-100 else math.exp((ideal - threshold + 1) * log_quiet - offset)
+    rule, length = Rule(0.0, threshold, 1.0, 1.0), ratio * (1 / onset + slots) * (recovery + caught) / caught
+    if gap > 0.5:
+        excess = (error - cost / onset) / switch
     else:
-        excess = _beyond_silence(phase, silent, threshold, math.inf) + silent * math.exp(log_gap + log_length)
+        excess = _beyond_silence(phase, silent, threshold, math.inf) + silent * length
     # Policy iteration for a rule that transmits while synced. It mostly ends at the first comparison.
     while True:
-        found = _begun(phase, 1.0, error)
-        eager = _excess(phase, found, cost)
+        lost = 1 - phase.success
+        switch = phase.success + lost * switch
+        eager = ((phase.price - cost) / onset + lost * error) / switch
         if not eager < excess:
-            return rule, excess, log_length
-        rule, excess = Rule(1.0, threshold, 1.0, 1.0), eager
-        log_length = math.log1p(found.errors) - found.log_switch
+            return rule, excess, length
+        rule, excess, length = (
+            Rule(1.0, threshold, 1.0, 1.0),
+            eager,
+            gap * (1 / onset + lost * slots) / switch,
+        )
         worth = (phase.price * recovery / caught + cost - recovery * excess) / phase.weight
         threshold = max(np.ceil(worth - 1 / (recovery + caught)), 1.0)
-        error = _error(phase, threshold, 1.0, math.inf)
+        error, slots, switch, reach = _excess(phase, log_quiet, threshold, cost)
+
+
+@kernel()
+def _logs(phase: Phase) -> tuple[float, float]:
+    return math.log1p(-phase.recovery), math.log1p(phase.recovery / (1 - phase.recovery) / phase.success)
 
 
 @kernel()
 def _exact_rules(cheap: Phase, dear: Phase, low: float, high: float) -> tuple[Rule, Rule, bool]:
-    """Find the cost at which the two least excesses add up to 0. `low <= high` are the silent costs."""
+    """Find the cost at which the two least totals add up to 0. `low <= high` are the silent costs."""
+    (quiet, offset), (other_quiet, other_offset) = _logs(cheap), _logs(dear)
+    one = two = Rule(0.0, math.inf, 1.0, 1.0)
     if cheap.weight == 0:
-        return Rule(0.0, math.inf, 1.0, 1.0), _best_rule(dear, high, 0.0, 0.0)[0], True
+        return one, _best_rule(dear, high, other_quiet, other_offset, 0.0, 0.0, 1.0)[0], True
     log_gap, least, most, settling = 0.0, -math.inf, 0.0, False
-    one = two = Rule(0.0, 0.0, 1.0, 1.0)
     for _ in range(500):
-        cost, before = -low * math.expm1(log_gap), (one, two)
-        other_gap = math.log1p(-cost / high)
-        if cost > high / 2:
-            other_gap = log_add(np.log((high - low) / high), log_gap + math.log(low / high))
-        one, excess, log_length = _best_rule(cheap, low, cost, log_gap)
-        two, more, log_more = _best_rule(dear, high, cost, other_gap)
-        step = -(excess + more) / (low * (math.exp(log_gap + log_length) + math.exp(log_gap + log_more)))
+        gap, before = math.exp(log_gap), (one, two)
+        cost = low * (1 - gap if gap < 0.5 else -math.expm1(log_gap))
+        other_gap, other_log, share = gap, log_gap, 1.0
+        if low < high:
+            other_gap = (high - low + low * gap) / high
+            other_log = math.log(other_gap) if other_gap < 0.5 else math.log1p(-cost / high)
+            share = gap / other_gap
+        one, excess, length = _best_rule(cheap, low, quiet, offset, cost, log_gap, gap)
+        two, more, longer = _best_rule(dear, high, other_quiet, other_offset, cost, other_log, other_gap)
+        step = -(excess + more) / (low * (length + share * longer))
         if settling and ((one, two) == before or abs(step) <= -1e-15 * log_gap):
             return one, two, True
-        most = log_gap if step < 0 else most
-        least = max(least, log_gap + math.log1p(step)) if step > -1 else least
-        # Near the root, move to these rules' own cost (Dinkelbach). Far off, Newton's step on the log is longer.
-        if settling := -0.5 < step < 1:
-            log_gap = min(log_gap + math.log1p(step), 0.0)
-        else:
-            log_gap += max(step, 30 * (log_gap - 1))
-            log_gap = log_gap if least < log_gap < most else least / 2 + most / 2
+        own = log_gap + math.log1p(step) if step > -1 else -math.inf  # where these two rules stand
+        least, most = own if log_gap <= least else max(least, own), log_gap if step < 0 else most
+        # Near the root, move to the best cost so far (Dinkelbach's step). Far off, Newton's step on the log is longer.
+        settling = -0.5 < step < 1 or most - least <= -1e-15 * most
+        log_gap = min(least, 0.0) if settling else log_gap + max(step, 15 * (log_gap - 1))
+        if not settling and not least < log_gap < most:
+            log_gap = least / 2 + most / 2
     return one, two, False
 
 

@@ -21,29 +21,35 @@ def build_mdp(system: System, max_age: int = 100) -> mk.MDP:
     Actions are "wait" and "send". A slot costs the expected weighted age of the next state, plus the price
     of sending. The metric "transmissions" is 1 on sending.
 
-    >>> build_mdp(System(0.2, 0.3, 0.9, 0.8, 8), max_age=2).states[:4] == [(0, 0, 0), (1, 0, 1), (1, 0, 2), (1, 1, 0)]
-    True
+    >>> list(build_mdp(System(0.2, 0.3, 0.9, 0.8, 8), max_age=2).states)
+    [(0, 0, 0), (1, 0, 1), (1, 0, 2), (1, 1, 0), (0, 1, 1), (0, 1, 2)]
     """
     size = whole_number("max_age", max_age, 1) + 1
     require_memory(900 * size, f"max_age = {size - 1:,}")
-    age, older = np.arange(size), np.minimum(np.arange(1, size + 1), size - 1)
-    # Indexed [phase, age, action, outcome]. The outcomes: synced again, the error goes on, the estimate flips.
-    columns, chances = np.empty((2, size, 2, 3), np.int32), np.empty((2, size, 2, 3))
-    costs, states = np.empty((2, size, 2)), np.empty((2, size, 3), np.int64)
+    older = np.minimum(np.arange(1, size + 1, dtype=np.int32), size - 1)
+    columns, chances = np.empty((2, size, 5), np.int32), np.empty((2, size, 5))
+    costs, states = np.empty((2, size, 2)), np.empty((2, size, 3), np.int32)
     for estimate, phase in enumerate(system._phases):
-        home, away = estimate * size, (1 - estimate) * size
-        back, arrives = np.where(age, phase.recovery, 1 - phase.onset), np.array([0, phase.success])
-        wrong = np.where(age, 1 - phase.recovery, phase.onset)[:, None]
-        outcomes = [(home, back[:, None]), (home + older[:, None], wrong * (1 - arrives)), (away, wrong * arrives)]
-        for slot, (column, chance) in enumerate(outcomes if estimate == 0 else outcomes[2:] + outcomes[:2]):
-            columns[estimate, :, :, slot], chances[estimate, :, :, slot] = column, chance
-        costs[estimate] = phase.weight * older[:, None] * outcomes[1][1] + [0, phase.price]
-        states[estimate, :, 0], states[estimate, :, 1], states[estimate, :, 2] = estimate ^ (age > 0), estimate, age
-    starts = np.arange(0, columns.size + 1, 3, np.int32 if columns.size < 2**31 else np.int64)
-    matrix = sp.csr_array((chances.ravel(), columns.ravel(), starts), shape=(4 * size, 2 * size))
-    action, metrics = np.tile([0, 1], 2 * size), {"transmissions": np.tile([0.0, 1.0], 2 * size)}
+        home, away, lost = estimate * size, (1 - estimate) * size, 1 - phase.success
+        # Waiting: synced again, or wrong. Sending: the same two, or the estimate flips. Columns must ascend.
+        order = [0, 1, 4, 2, 3] if estimate else [0, 1, 2, 3, 4]
+        columns[estimate] = np.array([home, home, home, home, away])[order]
+        columns[estimate, :, 1] = columns[estimate, :, order.index(3)] = home + older
+        cases = [
+            (slice(1, size), phase.recovery, 1 - phase.recovery),
+            (slice(1), 1 - phase.onset, phase.onset),
+        ]
+        for ages, right, wrong in cases:
+            chances[estimate, ages] = np.array([right, wrong, right, wrong * lost, wrong * phase.success])[order]
+            age_cost = phase.weight * wrong * older[ages]
+            costs[estimate, ages, 0], costs[estimate, ages, 1] = age_cost, lost * age_cost + phase.price
+        states[estimate, 0], states[estimate, 1:, 0] = (estimate, estimate, 0), 1 - estimate
+        states[estimate, 1:, 1], states[estimate, 1:, 2] = estimate, older[:-1]
+    pairs = np.arange(4 * size + 1, dtype=np.int32 if columns.size < 2**30 else np.int64)
+    matrix = sp.csr_array((chances.ravel(), columns.ravel(), 5 * pairs // 2), shape=(4 * size, 2 * size))
+    state, action = pairs[:-1] >> 1, pairs[:-1] & 1
     return mk.MDP.from_pairs(
-        np.arange(4 * size) // 2, action, matrix, costs=costs.ravel(), metrics=metrics,
+        state, action, matrix, costs=costs.ravel(), metrics={"transmissions": action},
         states=states.reshape(-1, 3), actions=["wait", "send"],
     )  # fmt: skip
 

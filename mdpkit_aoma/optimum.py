@@ -66,7 +66,10 @@ def optimize(system: System, method: str = "exact", max_age: int | None = None, 
         return Optimum(SwitchingPolicy(*choices), age_cost + system.transmit_cost * rate, age_cost, rate, method)
     if method not in LARGEST_AGE:
         raise mk.ModelError(f'method must be "exact", "search", "rvi" or "pi", not {method!r}')
-    epsilon, size = number("epsilon", epsilon, 1e-300), 16 if max_age is None else whole_number("max_age", max_age, 1)
+    epsilon, size = (
+        number("epsilon", epsilon, 1e-300),
+        16 if max_age is None else whole_number("max_age", max_age, 1),
+    )
     best, error = _truncated(system, method, size)
     while max_age is None and (best.hits_max_age or error >= epsilon) and size < LARGEST_AGE[method]:
         best, error = _truncated(system, method, size := 2 * size)
@@ -113,8 +116,9 @@ def exact_rows(parameters: Floats) -> Floats:
     result = np.empty((len(parameters), 6))
     for at in range(0, len(result), BATCH):
         kernels.exact(parameters[at : at + BATCH], result[at : at + BATCH])
-    if (failed := ~np.isfinite(result[:, 4])).any():
-        raise mk.MDPError(f"the optimum of {System(*parameters[failed.argmax()])} is beyond the range of float64")
+    thresholds = result[:, :2]
+    if (failed := ~np.isfinite(result[:, 4]) | ((thresholds > 2**53) & (thresholds < np.inf)).any(axis=1)).any():
+        raise mk.ModelError(f"a threshold of {System(*parameters[failed.argmax()])} is too large for float64")
     return result
 
 

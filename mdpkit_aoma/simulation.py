@@ -57,7 +57,10 @@ def simulate(system: System, policy: Policy, steps: int = 1_000_000, seed: int =
         batches: Iterable[Iterable[Trace]] = _sources(system, whole_number("steps", steps, BATCHES), random)
         state = np.zeros(3, np.int64)
     else:
-        batches, state = ([part] for part in np.array_split(_checked(trace), BATCHES)), np.full(3, UNKNOWN)
+        batches, state = (
+            ([part] for part in np.array_split(checked_trace(trace), BATCHES)),
+            np.full(3, UNKNOWN),
+        )
     sums = np.zeros((BATCHES, 7))
     for batch, row in zip(batches, sums, strict=True):
         for source in batch:
@@ -75,7 +78,7 @@ def simulate(system: System, policy: Policy, steps: int = 1_000_000, seed: int =
     return Simulation(cost, age_cost, rate, ma, fa, int(slots.sum()), int(switches.sum()))
 
 
-def _checked(trace: Any) -> Trace:
+def checked_trace(trace: Any) -> Trace:
     values = np.asarray(trace)
     if values.ndim != 1 or values.dtype.kind not in "biuf" or not np.isin(values, (0, 1, UNKNOWN)).all():
         raise ModelError("trace must be a sequence of 0 (normal), 1 (alarm) and -1 (a break)")

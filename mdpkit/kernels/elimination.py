@@ -118,9 +118,7 @@ def substitute(ptr: Ints, middle: Ints, cols: Columns, vals: Floats, pivots: Flo
 
 
 @kernel()
-def substitute_transposed(
-    ptr: Ints, middle: Ints, cols: Columns, vals: Floats, pivots: Floats, x: Floats
-) -> None:
+def substitute_transposed(ptr: Ints, middle: Ints, cols: Columns, vals: Floats, pivots: Floats, x: Floats) -> None:
     """Solve with the transpose in place: expected visits. A state with a zero pivot gets 0."""
     for i in range(len(x)):
         for k in range(ptr[i + 1] - middle[i]):

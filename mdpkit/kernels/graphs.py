@@ -46,9 +46,7 @@ def search_backward(
 
 
 @kernel()
-def cut_off(
-    starts: Ints, entering: Ints, owners: Ints, allowed: Mask, exits: Ints, stack: Ints, count: int
-) -> None:
+def cut_off(starts: Ints, entering: Ints, owners: Ints, allowed: Mask, exits: Ints, stack: Ints, count: int) -> None:
     """Forbid the pairs that lead from other states into `stack[:count]`.
 
     `exits` counts each state's allowed pairs that move; a state that loses its last is cut off in turn.

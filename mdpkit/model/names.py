@@ -48,9 +48,10 @@ def checked_names(given: Any, count: int, what: str) -> Sequence[Hashable]:
     if isinstance(given, range | TupleNames):
         names = given
     elif isinstance(given, np.ndarray) and given.ndim == 2 and given.dtype.kind in "iu" and given.size:
-        names = TupleNames(given.astype(np.int64))
-        ordered = given[np.lexsort(given.T)]
-        _refuse_repeats(TupleNames(ordered[1:][(ordered[1:] == ordered[:-1]).all(axis=1)]), what)
+        names = TupleNames(np.array(given))
+        if _may_repeat(given):
+            ordered = given[np.lexsort(given.T)]
+            _refuse_repeats(TupleNames(ordered[1:][(ordered[1:] == ordered[:-1]).all(axis=1)]), what)
     else:
         names = tuple(given.tolist() if isinstance(given, np.ndarray) else given)
         try:
@@ -61,6 +62,16 @@ def checked_names(given: Any, count: int, what: str) -> Sequence[Hashable]:
     if len(names) != count:
         raise ModelError(f"{what} has {len(names)} names, but the model has {count} {what}")
     return names
+
+
+def _may_repeat(table: Array) -> bool:
+    """Sorting one hash per row is far quicker than sorting the rows."""
+    hashes = np.zeros(len(table), np.int64)
+    for column in table.T:
+        hashes *= 1_000_000_007
+        np.add(hashes, column, out=hashes, casting="unsafe")
+    hashes.sort()
+    return bool((hashes[1:] == hashes[:-1]).any())
 
 
 def _refuse_repeats(repeated: Sequence[Hashable], what: str) -> None:

@@ -102,9 +102,14 @@ def _check_probabilities(draft: Draft) -> None:
     )
     if (wrong := np.abs(sums - 1) > SUM_TOLERANCE).any():
         raise draft.fault(wrong.argmax(), f"its probabilities sum to {sums[wrong.argmax()]:.10g}, not 1")
+    entries, was_sorted = matrix.nnz, matrix.has_sorted_indices
     matrix.sum_duplicates()
     matrix.eliminate_zeros()
+    lengths, ones = np.diff(matrix.indptr), np.ones(matrix.shape[1])
+    sums = sums if matrix.nnz == entries and was_sorted else matrix @ ones
     # Rows within rounding of 1 stay as they are, so that saving and loading changes nothing.
-    lengths, sums = np.diff(matrix.indptr), matrix @ np.ones(matrix.shape[1])
-    if (rounded := np.abs(sums - 1) > lengths * ROUNDOFF).any():
+    for _ in range(3):
+        if not (rounded := np.abs(sums - 1) > lengths * ROUNDOFF).any():
+            break
         matrix.data /= np.repeat(np.where(rounded, sums, 1.0), lengths)
+        sums = matrix @ ones

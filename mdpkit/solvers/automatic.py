@@ -45,7 +45,7 @@ class _Forecast:
                 return it.done
             work = it.problem.linear.prepare(it.policy, it.problem.leak)
             self.rival += POLICIES * min(work, KRYLOV * self.entries)
-        return spent > self.rival / 8 and remaining > self.rival or spent > 2 * self.rival
+        return (spent > self.rival / 8 and remaining > self.rival) or spent > 2 * self.rival
 
 
 def _sweep_outward(it: Iterate) -> bool:

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from mdpkit.arrays import ROUNDOFF, Floats, Mask
+from mdpkit.chains.structure import Graph
 from mdpkit.checks import number
 from mdpkit.criteria import Average, Discounted
 from mdpkit.errors import MDPError, ModelError
-from mdpkit.chains.structure import Graph
 from mdpkit.model import lookup
 from mdpkit.model.mdp import MDP
 from mdpkit.solution import ConstrainedSolution
@@ -36,7 +36,7 @@ def solve_constrained(
     >>> import mdpkit as mk
     >>> best = mk.solve_constrained(mk.gallery.machine_replacement(), mk.Average(), {"replacements": 0.1})
     >>> round(best.objective, 4), round(best.metrics["replacements"], 4)
-    (1.7, 0.1)
+    (1.8, 0.1)
     """
     check_request(mdp, criterion, method)
     if not isinstance(criterion, Average | Discounted):

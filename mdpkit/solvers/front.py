@@ -200,7 +200,12 @@ def _meets(task: Task, answer: Answer, default_atol: bool) -> bool:
 def _solution(mdp: MDP, criterion: Criterion, answer: Answer, policy: Array, run: Run, sign: float) -> Solution:
     value, lower, upper, bias = answer.value, answer.lower, answer.upper, answer.bias
     if sign < 0:
-        value, lower, upper, bias = 0.0 - value, 0.0 - upper, 0.0 - lower, None if bias is None else 0.0 - bias
+        value, lower, upper, bias = (
+            0.0 - value,
+            0.0 - upper,
+            0.0 - lower,
+            None if bias is None else 0.0 - bias,
+        )
     return Solution(mdp, criterion, value, lower, upper, policy, bias, run.iterations, run.finished_by)
 
 
@@ -235,7 +240,10 @@ def _reporting(run: Run, progress: Any, tolerance: Tolerance, criterion: Criteri
                 return show(iteration / criterion.horizon, f"step {iteration:,}")
             gaps[0] = max(gaps[0], gap)
             digits = math.log(gaps[0] / gap) if gap else math.inf
-            show(min(digits / -math.log(min(tolerance.rtol, 0.1) or 1e-8), 1), f"iteration {iteration:,}, gap {gap:.1e}")
+            show(
+                min(digits / -math.log(min(tolerance.rtol, 0.1) or 1e-8), 1),
+                f"iteration {iteration:,}, gap {gap:.1e}",
+            )
 
         run.callback = report
         yield

@@ -139,7 +139,11 @@ def _program(
         A_eq=[[1.0] * count + [0.0]],
         b_eq=[1.0],
         bounds=[(0, None)] * (count - 1) + [(forced, None), (allowed, allowed)],
-        options={"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10, "presolve": False},
+        options={
+            "primal_feasibility_tolerance": 1e-10,
+            "dual_feasibility_tolerance": 1e-10,
+            "presolve": False,
+        },
     )
     if result.status:
         raise MDPError(f"the linear program over policies failed: {result.message}")

@@ -33,7 +33,13 @@ class Problem:
     anchor: Any = 0  # the state that values are kept relative to: an index, one for each state, or None
 
     def __init__(self, rows: Rows, costs: Floats, discount: float, run: Run, cost_error: Floats | None) -> None:
-        self.rows, self.costs, self.discount, self.run, self.cost_error = rows, costs, discount, run, cost_error
+        self.rows, self.costs, self.discount, self.run, self.cost_error = (
+            rows,
+            costs,
+            discount,
+            run,
+            cost_error,
+        )
         self.blocks = threads.split(rows.first, rows.indptr)
         self.leak = 1 - discount or FIRST_LEAK
         self.amplification = 1.0  # from the spread of the residuals to the gap between the bounds

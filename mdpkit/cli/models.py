@@ -1,0 +1,169 @@
+"""The commands on model files."""
+
+from __future__ import annotations
+
+import warnings
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+from typer import Option
+
+import mdpkit as mk
+from mdpkit.cli import reports
+from mdpkit.cli.options import grouped
+from mdpkit.cli.output import JsonFlag, print_json, print_table
+
+if TYPE_CHECKING:
+    from mdpkit.criteria import Criterion
+
+Output = Annotated[Path | None, Option("--output", "-o", help="Write every state's row to this table.")]
+Rtol = Annotated[float, Option(help="The relative tolerance.")]
+Atol = Annotated[float | None, Option(help="The absolute tolerance. By default it follows the costs.")]
+
+
+@dataclass
+class Source:
+    file: Annotated[Path, typer.Argument(help="A model file, or example:machine.csv to try one of ours.")]
+    minimize: Annotated[bool, Option("--minimize", help="The amounts are costs.")] = False
+    maximize: Annotated[bool, Option("--maximize", help="The amounts are rewards.")] = False
+    reward_model: Annotated[str | None, Option(help="The reward model or column to optimise.")] = None
+    labels: Annotated[Path | None, Option(help="The labels of a .tra file.")] = None
+    state_rewards: Annotated[Path | None, Option(help="The state rewards of a .tra file.")] = None
+    transition_rewards: Annotated[Path | None, Option(help="The transition rewards of a .tra file.")] = None
+    encoding: Annotated[str | None, Option(help="The code page, if not Unicode or Windows-1252.")] = None
+
+    def __post_init__(self) -> None:
+        if str(self.file).startswith("example:") and not self.file.exists():
+            self.file = mk.gallery.example(str(self.file).removeprefix("example:"))
+        if self.minimize and self.maximize:
+            raise mk.ModelError("give --minimize or --maximize, not both")
+
+    def read(self) -> mk.MDP:
+        sense = "min" if self.minimize else "max" if self.maximize else None
+        companions = (self.labels, self.state_rewards, self.transition_rewards)
+        return mk.read(self.file, sense, self.reward_model, *companions, encoding=self.encoding)
+
+    def protect(self, output: Path | None) -> None:
+        if output is not None and output.exists() and self.file.exists() and output.samefile(self.file):
+            raise mk.ModelError(f"{output} is the model itself: write to another file")
+
+
+@dataclass
+class Aim:
+    average: Annotated[bool, Option("--average", help="The long-run average per step.")] = False
+    discount: Annotated[float | None, Option(help="The discounted sum.")] = None
+    horizon: Annotated[int | None, Option(help="The sum over this many steps, with --discount if given.")] = None
+    total: Annotated[bool, Option("--total", help="The sum over all time, or until --goal.")] = False
+    goal: Annotated[str | None, Option(help="A label or a state at which the total ends.")] = None
+
+    def criterion(self, mdp: mk.MDP) -> Criterion:
+        total = self.total or self.goal is not None
+        chosen = self.average + total + (self.horizon is not None or self.discount is not None)
+        if chosen > 1 or (not chosen and mdp.discount in (None, 1)):
+            raise mk.ModelError("choose one of --average, --discount D, --horizon T and --total [--goal LABEL]")
+        if not mdp.costs.any():
+            warnings.warn("every cost and reward is 0; is a reward file missing?", stacklevel=2)
+        if self.average or total:
+            return mk.Average() if self.average else mk.Total(None if self.goal is None else _named(mdp, self.goal))
+        if self.horizon is not None:
+            return mk.FiniteHorizon(self.horizon, 1.0 if self.discount is None else self.discount)
+        return mk.Discounted((mdp.discount or 0.0) if self.discount is None else self.discount)
+
+
+@grouped
+def solve(
+    source: Source,
+    aim: Aim,
+    limit: Annotated[list[str] | None, Option(help="NAME=VALUE: keep a metric at or below this.")] = None,
+    initial: Annotated[str | None, Option(help="The state or label that limits count from.")] = None,
+    method: Annotated[str, Option(help="auto, rvi, vi, pi, mpi or lp.")] = "auto",
+    rtol: Rtol = 1e-8,
+    atol: Atol = None,
+    max_iterations: Annotated[int | None, Option(help="Stop after this many iterations.")] = None,
+    time_limit: Annotated[float | None, Option(help="Stop after this many seconds.")] = None,
+    output: Output = None,
+    json: JsonFlag = False,
+) -> None:
+    """Find the best policy of a model file, and its value with proven bounds."""
+    source.protect(output)
+    mdp = source.read()
+    criterion: Any = aim.criterion(mdp)
+    if limit:
+        if (atol, max_iterations, time_limit) != (None, None, None):
+            raise mk.ModelError("--atol, --max-iterations and --time-limit do not apply with --limit")
+        start = None if initial is None else _named(mdp, initial)
+        best = mk.solve_constrained(mdp, criterion, dict(map(_limit, limit)), start, method=method, rtol=rtol)
+        return reports.constrained(mdp, best, output, json)
+    if initial is not None:
+        raise mk.ModelError("--initial applies only with --limit: without limits, every state gets its value")
+    try:
+        solution = mk.solve(mdp, criterion, method, rtol, atol, max_iterations, time_limit, progress=True)
+    except mk.ConvergenceError as error:
+        reports.solution(error.solution, None, json, converged=False)
+        raise mk.MDPError(str(error).partition(" The error's")[0]) from None
+    reports.solution(solution, output, json)
+
+
+@grouped
+def evaluate(
+    source: Source,
+    aim: Aim,
+    policy: Annotated[Path, Option(help="A table of state and action, as `solve --output` writes.")],
+    metric: Annotated[str | None, Option(help="Evaluate this metric instead of the objective.")] = None,
+    rtol: Rtol = 1e-8,
+    atol: Atol = None,
+    output: Output = None,
+    json: JsonFlag = False,
+) -> None:
+    """Find the value of a given policy."""
+    from mdpkit.formats.policies import read_policy
+
+    source.protect(output)
+    mdp = source.read()
+    criterion = aim.criterion(mdp)
+    table = read_policy(policy, mdp, getattr(criterion, "horizon", None))
+    reports.solution(mk.evaluate(mdp, table, criterion, metric, rtol=rtol, atol=atol), output, json)
+
+
+@grouped
+def info(source: Source, json: JsonFlag = False) -> None:
+    """Describe a model file: its size, end components, labels and reward models."""
+    from mdpkit.formats.contents import Options
+    from mdpkit.formats.dispatch import describe
+
+    companions = (source.labels, source.state_rewards, source.transition_rewards)
+    facts = describe(Options(source.file, source.encoding, *companions))
+    if json:
+        return print_json(facts)
+    facts["labels"] = [f"{name} ({count:,})" for name, count in facts["labels"].items()]
+    shown = {key: ", ".join(value) or None if isinstance(value, list) else value for key, value in facts.items()}
+    print_table(None, [(key.replace("_", " "), "-" if value is None else value) for key, value in shown.items()])
+
+
+@grouped
+def convert(
+    source: Source,
+    target: Annotated[Path, typer.Argument(help="A .npz, .csv, .tsv, .xlsx or .drn file; add .gz to compress.")],
+    json: JsonFlag = False,
+) -> None:
+    """Write a model file in another format."""
+    source.protect(target)
+    mk.write(mdp := source.read(), target)
+    if json:
+        return print_json({"written": str(target), "states": mdp.n_states, "transitions": mdp.n_transitions})
+    print(f"wrote {target}: {mdp.n_states:,} states, {mdp.n_transitions:,} transitions")
+
+
+def _named(mdp: mk.MDP, text: str) -> Any:
+    """A label, or the state that prints as `text`."""
+    return text if text in mdp.labels else next((state for state in mdp.states if str(state) == text), text)
+
+
+def _limit(text: str) -> tuple[str, float]:
+    name, _, value = text.rpartition("=")
+    try:
+        return name.removesuffix("<").strip(), float(value)
+    except ValueError:
+        raise mk.ModelError(f"--limit takes NAME=VALUE, not {text!r}") from None

@@ -1,0 +1,49 @@
+"""Printing for people, and for programs."""
+
+import dataclasses
+import json
+import math
+import sys
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Annotated, Any
+
+import typer
+
+JsonFlag = Annotated[bool, typer.Option("--json", help="Print JSON.")]
+
+
+def print_json(content: Any) -> None:
+    """Print strict JSON: infinities become the strings "inf" and "-inf", and NaN becomes null."""
+    print(json.dumps(_plain(content), allow_nan=False))
+
+
+def print_table(header: Sequence[str] | None, rows: Iterable[Sequence[Any]]) -> None:
+    """Print aligned columns. Floats get 7 digits; nothing is wrapped or cut."""
+    table = [[_shown(cell) for cell in row] for row in [*([header] if header else []), *rows]]
+    widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+    if header:
+        table.insert(1, ["-" * width for width in widths])
+    text = "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in table)
+    encoding = sys.stdout.encoding or "utf-8"
+    print(text.encode(encoding, "backslashreplace").decode(encoding))
+
+
+def _shown(cell: Any) -> str:
+    if isinstance(cell, bool):
+        return "yes" if cell else "no"
+    text = f"{cell:.7g}" if isinstance(cell, float) else "" if cell is None else str(cell)
+    return text if text.isprintable() else repr(text)
+
+
+def _plain(item: Any) -> Any:
+    if isinstance(item, float):
+        return item if math.isfinite(item) else None if math.isnan(item) else str(item)
+    if item is None or isinstance(item, str | int):
+        return item
+    if hasattr(item, "tolist"):
+        return _plain(item.tolist())
+    if dataclasses.is_dataclass(item) or hasattr(item, "_asdict"):
+        return _plain(item._asdict() if isinstance(item, tuple) else vars(item))  # type: ignore[attr-defined]
+    if isinstance(item, Mapping):
+        return {str(key): _plain(value) for key, value in item.items()}
+    return [_plain(part) for part in item] if isinstance(item, Sequence) and not isinstance(item, bytes) else str(item)

@@ -1,0 +1,1 @@
+"""Model files and tables: a module per format, and what they share."""

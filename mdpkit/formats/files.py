@@ -1,0 +1,139 @@
+"""Getting bytes from a file and into one: compression, encodings, and atomic writes."""
+
+import bz2
+import codecs
+import gzip
+import lzma
+import os
+import shutil
+import uuid
+import warnings
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import IO, Any
+
+from mdpkit.checks import total_memory
+from mdpkit.errors import ModelError
+
+COMPRESSIONS: dict[str, tuple[bytes, Any]] = {
+    ".gz": (b"\x1f\x8b", gzip.open),
+    ".xz": (b"\xfd7zXZ", lzma.open),
+    ".bz2": (b"BZh9", bz2.open),
+}
+MARKS = [
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+]
+ZIP = b"PK\x03\x04"
+
+
+def uncompressed_name(path: Path) -> Path:
+    return path.with_suffix("") if path.suffix.lower() in COMPRESSIONS else path
+
+
+def extension(path: Path) -> str:
+    return uncompressed_name(path).suffix.lower()
+
+
+def check_size(size: int, expansion: int = 12) -> None:
+    """Reading takes up to `expansion` times the size of the text."""
+    if size > (most := total_memory() // expansion):
+        raise ModelError(f"it holds over {most / 1e9:.1f} GB once unpacked, more than this machine's memory can read")
+
+
+def load(path: Path) -> bytes:
+    """The contents, decompressed if they are compressed."""
+    try:
+        with path.open("rb") as file:
+            head = file.peek(8)
+            opener = next((opener for magic, opener in COMPRESSIONS.values() if head.startswith(magic)), None)
+            if opener is None:
+                check_size(os.fstat(file.fileno()).st_size, 4 if head.startswith(ZIP) else 12)
+            source, parts, size = file if opener is None else opener(file), [], 0
+            while part := source.read(1 << 26):
+                parts.append(part)
+                check_size(size := size + len(part), 4 if parts[0].startswith(ZIP) else 12)
+            return b"".join(parts)
+    except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
+        reason = getattr(error, "strerror", None) or f"the compressed data is damaged or cut off ({error})"
+        raise ModelError(f"cannot be read: {reason}") from None
+
+
+def as_text(data: bytes, encoding: str | None = None) -> bytes:
+    """UTF-8 with no byte-order mark, and a plain newline at the end of every line."""
+    encoding = encoding or _marked_encoding(data)
+    if encoding is not None or not data.isascii():
+        try:
+            text = data.decode(encoding or "utf-8")
+        except LookupError:
+            raise ModelError(f"there is no encoding called {encoding!r}") from None
+        except UnicodeError as error:
+            text = _legacy_text(data, encoding, error)
+        data = text.lstrip("\ufeff").encode(errors="replace")
+    if b"\r" in data:
+        data = data.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+    if b"\0" in data:
+        raise ModelError("this is not a text file. An old .xls workbook must be saved as .xlsx or .csv")
+    data = data.removesuffix(b"\x1a")
+    return data if data.endswith(b"\n") else data + b"\n"
+
+
+def _marked_encoding(data: bytes) -> str | None:
+    for mark, encoding in MARKS:
+        if data.startswith(mark):
+            return encoding
+    even, odd = data[:400:2].count(0), data[1:400:2].count(0)
+    return None if 8 * abs(even - odd) <= len(data[:400]) else "utf-16-le" if odd > even else "utf-16-be"
+
+
+def _legacy_text(data: bytes, encoding: str | None, error: UnicodeError) -> str:
+    line = data.count(b"\n", 0, getattr(error, "start", 0)) + 1
+    if encoding is not None:
+        raise ModelError(f"line {line} is not valid {encoding}")
+    warnings.warn(f"line {line} is not UTF-8, so it was read as Windows-1252; encoding= overrides that", stacklevel=2)
+    # The five bytes that the code page leaves out keep their numbers, so that names stay distinct.
+    table = "".join(bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(256))
+    return data.decode("latin-1").translate(table).removeprefix("ï»¿")
+
+
+@contextmanager
+def naming(path: Path) -> Iterator[None]:
+    """Put the file's name before the message of a `ModelError`, unless a companion file's is there."""
+    try:
+        yield
+    except ModelError as error:
+        if hasattr(error, "path"):
+            raise
+        named = ModelError(f"{path}: {error}")
+        named.path = path  # type: ignore[attr-defined]
+        raise named from None
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[IO[bytes]]:
+    """A file that takes the place of `path` only once it is complete. The extension sets the compression."""
+    target = path.resolve()
+    draft = target.with_name(f".{uuid.uuid4().hex}.part")
+    try:
+        if target.exists() and not target.is_file():
+            raise OSError(0, "it is not a regular file")
+        with draft.open("xb") as file:
+            if (compression := COMPRESSIONS.get(path.suffix.lower())) is None:
+                yield file
+            else:
+                with compression[1](file, "wb") as packed:
+                    yield packed
+            file.flush()
+            os.fsync(file.fileno())
+        if target.exists():
+            shutil.copymode(target, draft)
+        draft.replace(target)
+    except OSError as error:
+        raise ModelError(f"{path} cannot be written: {error.strerror or error}") from None
+    finally:
+        if draft.exists():
+            draft.unlink()

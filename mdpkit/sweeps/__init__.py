@@ -1,0 +1,1 @@
+"""Run one function over a grid of parameters."""

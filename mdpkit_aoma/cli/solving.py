@@ -1,0 +1,111 @@
+"""`solve`, `compare` and `frontier`."""
+
+import time
+import warnings
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Option
+
+import mdpkit as mk
+import mdpkit_aoma as aoma
+from mdpkit import plugin
+from mdpkit.plugin import JsonFlag, grouped, print_json, print_table
+from mdpkit_aoma.cli.common import (
+    MaxAge,
+    MaxRate,
+    Setting,
+    Source,
+    best_rule,
+    figures_of,
+    in_words,
+    print_frame,
+    thresholds,
+)
+
+AGREEMENT = 1e-8
+
+
+@grouped
+def solve(
+    source: Source,
+    setting: Setting,
+    max_rate: MaxRate = None,
+    method: Annotated[str | None, Option(help="exact, search, rvi or pi. With --max-age, search by default.")] = None,
+    max_age: MaxAge = None,
+    json: JsonFlag = False,
+) -> None:
+    """Find the best rule, for a price per transmission or for a budget."""
+    if method in (None, "exact") and max_age is None:
+        best = best_rule(source, setting, max_rate)[1]
+    elif max_rate is not None:
+        raise mk.ModelError("--max-rate is solved exactly: leave out --method and --max-age")
+    else:
+        best = aoma.optimize(setting.with_source(source.p, source.q), method or "search", max_age)
+    print_json(best) if json else print_table(None, in_words(best.policy) + figures_of(best))
+
+
+@grouped
+def compare(source: Source, setting: Setting, max_age: MaxAge = 100, json: JsonFlag = False) -> None:
+    """Solve by every method, side by side. Exits with 1 if their costs disagree."""
+    system = setting.with_source(source.p, source.q)
+    rows = [_timed(system, method, max_age) for method in ("rvi", "pi", "search")] + [_timed(system, "exact", None)]
+    costs, exact = [row["cost"] for row in rows[:3]], rows[3]["cost"]
+    # The exact method solves the untruncated problem, whose cost is higher by at most sigma (Theorem 4).
+    sigma = aoma.performance(system, rows[2]["policy"], max_age).truncation_error
+    slack = AGREEMENT * (exact or 1.0)
+    agree = max(costs) - min(costs) <= slack and -slack <= exact - costs[2] <= sigma + slack
+    if json:
+        print_json({"system": system, "max_age": max_age, "methods": rows, "truncation_error": sigma, "agree": agree})
+    else:
+        header = ["method", "thresholds", "synced", "cost", "bounds", "time", "first call", "structure"]
+        print_table(header, map(_shown, rows))
+        print(f"\nThe costs {'agree' if agree else 'DISAGREE'}. Truncation at N = {max_age} takes off {sigma:.1e}.")
+    if not agree:
+        raise mk.MDPError("the methods disagree on the cost")
+
+
+def _timed(system: aoma.System, method: str, max_age: int | None) -> dict[str, Any]:
+    """The first call also compiles, or loads, the kernels."""
+    start = time.perf_counter()
+    with warnings.catch_warnings(action="ignore"):
+        aoma.optimize(system, method, max_age)
+    middle = time.perf_counter()
+    best = aoma.optimize(system, method, max_age)
+    times = {"seconds": time.perf_counter() - middle, "first_call_seconds": middle - start}
+    return vars(best) | times | {"structure": "switching" if method in ("rvi", "pi") else "assumed"}
+
+
+def _shown(row: dict[str, Any]) -> list[str]:
+    policy = row["policy"]
+    return [
+        row["method"],
+        thresholds(policy) + " runs into N" * row["hits_max_age"],
+        "/".join("send" if flag else "wait" for flag in (policy.send_when_normal, policy.send_when_alarm)),
+        f"{row['cost']:.6g}",
+        "closed form" if row["lower"] is None else f"[{row['lower']:.11g}, {row['upper']:.11g}]",
+        f"{1e3 * row['seconds']:.2f} ms",
+        f"{row['first_call_seconds']:.2f} s",
+        row["structure"],
+    ]
+
+
+@grouped
+def frontier(
+    source: Source,
+    setting: Setting,
+    min_rate: Annotated[float, Option(help="Go down to this rate.")] = 1e-3,
+    output: Annotated[Path | None, Option("--output", "-o", help="Write the corners to this table.")] = None,
+    plot: Annotated[Path | None, Option(help="Draw it, beside the baselines, in this PNG or PDF.")] = None,
+    json: JsonFlag = False,
+) -> None:
+    """List the corners of the least age cost against the rate of transmissions."""
+    system = setting.with_source(source.p, source.q, priced=False)
+    corners = aoma.frontier(system, min_rate)
+    if output is not None:
+        plugin.write_table(output, list(corners), corners.itertuples(index=False))
+    if plot is not None:
+        from mdpkit_aoma.plots import draw_frontier
+
+        draw_frontier(system, corners, plot)
+    print_json(corners.to_dict("records")) if json else print_frame(corners)

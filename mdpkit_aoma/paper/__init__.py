@@ -1,0 +1,1 @@
+"""The paper's results: its formulas, checks of each against another route, and its figures."""

@@ -1,0 +1,113 @@
+"""Figures 6, 7 and 8, computed again. Each panel is a picture and a table of its data."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import mdpkit as mk
+from mdpkit.plugin import write_table
+from mdpkit_aoma import plots
+from mdpkit_aoma.baselines import baselines
+from mdpkit_aoma.measures import performance, policy_distance
+from mdpkit_aoma.search import search
+from mdpkit_aoma.system import SwitchingPolicy, System
+
+MAX_AGE = 100
+SURFACES = {
+    "6a": (System(0.2, 0.3, 0.9, 0.8, 8), (3, 13)),
+    "6b": (System(0.25, 0.25, 0.9, 0.5, 8), (5, 5)),
+    "6c": (System(0.25, 0.25, 0.9, 0.8, 8), (1, 24)),
+}
+AXES = {
+    "beta": "weight of missed alarms, $\\beta$",
+    "q": "chance of recovery, $q$",
+    "transmit_cost": "price of a transmission, $\\lambda$",
+    "gap": "performance gap",
+    "distance": "policy distance (KL; infinite where absent)",
+    "ma_occupancy": "share of time in missed alarm",
+    "cost": "average cost",
+    "transmit_rate": "transmissions per slot",
+}
+
+
+def draw_all(folder: Path, kind: str = "png") -> list[Path]:
+    """Write the nine panels, and return the files."""
+    plots.new_figure()  # says at once if matplotlib is missing
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise mk.ModelError(f"{folder} cannot be made: {error.strerror}") from None
+    written = []
+    for name, figure, data in _panels():
+        written += [folder / f"figure{name}.{kind}", folder / f"figure{name}.csv"]
+        plots.save(figure, written[-2])
+        write_table(written[-1], list(data), data.itertuples(index=False))
+    return written
+
+
+def _panels() -> Iterator[tuple[str, Any, pd.DataFrame]]:
+    for name, (system, printed) in SURFACES.items():
+        yield name, *_surface(system, printed)
+    by_beta = _compared(System(0.25, 0.25, 0.9, 0.5, 1), "beta", np.arange(2, 39) / 40)
+    for name, measure in (("7a", "gap"), ("7b", "distance"), ("7c", "ma_occupancy")):
+        yield name, *_curves("beta", measure, {"$p = q = 0.25$, $\\lambda = 1$": by_beta})
+    by_recovery = _compared(System(0.2, 0.25, 0.9, 0.5, 1), "q", np.arange(2, 39) / 40)
+    yield "8a", *_curves("q", "gap", {"$p = 0.2$, $\\beta = 0.5$, $\\lambda = 1$": by_recovery})
+    by_price = {
+        f"$p = 0.2$, $q = 0.25$, $\\beta = {beta}$": _compared(
+            System(0.2, 0.25, 0.9, beta), "transmit_cost", np.r_[np.arange(30) / 100, np.arange(6, 21) / 20]
+        )
+        for beta in (0.5, 0.8)
+    }
+    for name, measure in (("8b", "cost"), ("8c", "transmit_rate")):
+        yield name, *_curves("transmit_cost", measure, by_price)
+
+
+def _surface(system: System, printed: tuple[int, int], size: int = 35) -> tuple[Any, pd.DataFrame]:
+    pairs = [(x, y) for x in range(1, size + 1) for y in range(1, size + 1)]
+    policy, data = search(system, MAX_AGE), pd.DataFrame(pairs, columns=["ma_threshold", "fa_threshold"])
+    best = (policy.ma_threshold, policy.fa_threshold)
+    data["cost"] = [performance(system, SwitchingPolicy(*pair), MAX_AGE).cost for pair in pairs]
+    data["mark"] = ["optimum" if pair == best else "printed" if pair == printed else None for pair in pairs]
+    figure, (axes,) = plots.new_figure()
+    ticks = np.arange(1, size + 1)
+    mesh = axes.pcolormesh(ticks, ticks, data["cost"].to_numpy().reshape(size, size).T, cmap="viridis", norm="log")
+    figure.colorbar(mesh, label="average cost", format="%.2g").ax.yaxis.set_minor_formatter("{x:.2g}")
+    marks = ((best, "computed optimum", "*", "white"), (printed, "printed optimum", "X", plots.COLOURS[1]))
+    for pair, label, marker, colour in marks:
+        text = f"{label} {pair}: {data['cost'][pairs.index(pair)]:.6f}"  # type: ignore[arg-type]
+        axes.scatter(*pair, 130, colour, marker=marker, edgecolors="black", label=text, clip_on=False, zorder=3)
+    title = f"$p = {system.p}$, $q = {system.q}$, $\\beta = {system.beta}$, $\\lambda = 8$"
+    axes.set(xlabel="missed-alarm threshold", ylabel="false-alarm threshold", title=title)
+    axes.legend(loc="upper right")
+    return figure, data
+
+
+def _compared(base: System, parameter: str, values: Any) -> pd.DataFrame:
+    rows = []
+    for value in values.tolist():
+        system = replace(base, **{parameter: value})
+        best = search(system, MAX_AGE)
+        least = performance(system, best, MAX_AGE).cost
+        for name, policy in {"switching": best, **baselines(system, MAX_AGE)}.items():
+            found = performance(system, policy, MAX_AGE)
+            measures = {
+                "gap": max(found.cost - least, 0.0),
+                "distance": policy_distance(system, policy, best, MAX_AGE),
+            }
+            rows.append(vars(system) | {"policy": name} | vars(found) | measures)
+    return pd.DataFrame(rows)
+
+
+def _curves(parameter: str, measure: str, tables: dict[str, pd.DataFrame]) -> tuple[Any, pd.DataFrame]:
+    figure, all_axes = plots.new_figure(len(tables))
+    for axes, (title, table) in zip(all_axes, tables.items(), strict=True):
+        for index, (name, rows) in enumerate(table.groupby("policy", sort=False)):
+            axes.plot(rows[parameter], rows[measure].replace(np.inf, np.nan), label=name, **plots.style(index))
+        axes.set(xlabel=AXES[parameter], ylabel=AXES[measure], title=title)
+        axes.legend()
+    return figure, pd.concat(tables.values())[["p", "q", "p_success", "beta", "transmit_cost", "policy", measure]]
