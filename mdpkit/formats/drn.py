@@ -83,7 +83,8 @@ def _body(records: Records, n: int, header: dict[str, str], number: Callable[[st
     opens = is_action | (is_move & np.r_[False, is_state[:-1]])  # moves with no action line form one choice
     state, moves = (np.cumsum(is_state) - 1)[opens], records[is_move]
     if "nr_choices" in header and _count(header, "nr_choices") != len(state):
-        check_count(_count(header, "nr_choices"), len(state) + n - len(np.unique(state)), "choices")
+        empty = 0 if is_state[-1] else n - len(np.unique(state))  # Storm counts a choice for each such state
+        check_count(_count(header, "nr_choices"), len(state) + empty, "choices")
     moves.column(1).refuse(moves.column(1).initials == ord("["), "interval models are not supported")
     moves.rest().refuse(moves.widths < 2, "expected 'next state : probability', not {}")
     targets, chances = moves.column(0).indices("next state", n), moves.rest(1).numbers("probability", number)

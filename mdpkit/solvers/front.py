@@ -146,6 +146,15 @@ def following(task: Task, weights: Floats) -> Task:
 def solve_task(
     task: Task, mdp: MDP, criterion: Criterion, sign: float = 1.0, plan: Callable[[int], Ints] | None = None
 ) -> Answer:
+    answer = _by_criterion(task, mdp, criterion, sign, plan)
+    if (dust := np.abs(answer.value) <= min(task.tolerance.atol, 1e-9 * mdp._smallest_cost)).any():
+        answer.value = np.where(dust & (answer.lower <= 0) & (answer.upper >= 0), 0.0, answer.value)  # 0, not 1e-21
+    return answer
+
+
+def _by_criterion(
+    task: Task, mdp: MDP, criterion: Criterion, sign: float, plan: Callable[[int], Ints] | None
+) -> Answer:
     if isinstance(criterion, Discounted):
         problem = Discounting(task.rows, task.costs, criterion.discount, task.run, task.cost_error)
         return replace(refine(problem, task.tolerance, task.start), bias=None)

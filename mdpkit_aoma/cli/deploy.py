@@ -1,5 +1,7 @@
 """`fit` and `simulate`: from a log to a rule, and back."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any

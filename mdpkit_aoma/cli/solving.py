@@ -1,5 +1,7 @@
 """`solve`, `compare` and `frontier`."""
 
+from __future__ import annotations
+
 import time
 import warnings
 from pathlib import Path

@@ -87,8 +87,8 @@ def proposition_2(case: Case) -> float:
     residual = solution.q_values().min(axis=1) + solution.value - cost - bias
     start = int(optimize(system).policy.ma_threshold)
     leave = 1 - (1 - system.q) * (1 - system.p_success)
-    slope = 0.0 if case.as_printed else system.beta / leave
-    scale = cost + 1e-6 * np.abs(bias).max()
+    slope = 0.0 if case.as_printed else system.beta * (1 - leave) / leave
+    scale = cost + 1e-6 * np.abs(bias).max() + _least(case)
     return max(
         float(np.abs(residual).max()) / scale,
         abs(bias[start + 1] - bias[start] - slope) * leave / (scale + 1),
@@ -106,8 +106,8 @@ def _structure(case: Case, solution: mk.Solution, max_age: int | None) -> float:
 
 
 def _least(case: Case) -> float:
-    """Below this, a cost counts as 0: the solver's tolerance is absolute there."""
-    return 1.0 if case.system.beta in (0, 1) else 1e-200
+    """The least scale of a discrepancy. Where the optimum is 0, the solver's tolerance is absolute."""
+    return 1e-200 if optimize(case.system).cost else 1.0
 
 
 def theorem_1(case: Case) -> float:
@@ -152,7 +152,7 @@ def theorem_3(case: Case) -> float:
     same = SwitchingPolicy(best.ma_threshold, best.ma_threshold, best.send_when_normal, best.send_when_normal)
     cost = case.on_chain(SwitchingPolicy(case.x, case.y), case.large_age())[1]
     ratio = case.formulas.symmetric_cost(case.x, case.y)
-    return max(_apart(case.solved().value[0], performance(case.system, same).cost), _apart(cost, ratio))
+    return max(_apart(case.solved().value[0], performance(case.system, same).cost, _least(case)), _apart(cost, ratio))
 
 
 def proposition_4(case: Case) -> float:
@@ -180,7 +180,7 @@ def theorem_4(case: Case) -> float:
         solution = case.solved(age)
         sigma = performance(case.system, switching_structure(solution.mdp, solution), age).truncation_error
         found.append(_apart(optimum, np.clip(optimum, solution.lower[0], solution.upper[0] + sigma), _least(case)))
-    return max(*found, _apart(case.solved().value[0], optimum))
+    return max(*found, _apart(case.solved().value[0], optimum, _least(case)))
 
 
 def proposition_6(case: Case) -> float:

@@ -76,7 +76,8 @@ def _surface(system: System, printed: tuple[int, int], size: int = 35) -> tuple[
     figure, (axes,) = plots.new_figure()
     ticks = np.arange(1, size + 1)
     mesh = axes.pcolormesh(ticks, ticks, data["cost"].to_numpy().reshape(size, size).T, cmap="viridis", norm="log")
-    figure.colorbar(mesh, label="average cost", format="%.2g").ax.yaxis.set_minor_formatter("{x:.2g}")
+    ticks_of_cost = np.geomspace(data["cost"].min(), data["cost"].max(), 6)
+    figure.colorbar(mesh, label="average cost", format="%.2g", ticks=ticks_of_cost).minorticks_off()
     marks = ((best, "computed optimum", "*", "white"), (printed, "printed optimum", "X", plots.COLOURS[1]))
     for pair, label, marker, colour in marks:
         text = f"{label} {pair}: {data['cost'][pairs.index(pair)]:.6f}"  # type: ignore[arg-type]

@@ -1,0 +1,136 @@
+"""The commands, run as a user would."""
+
+import json
+import shlex
+import sys
+from dataclasses import replace
+
+import pandas as pd
+import pytest
+
+import mdpkit as mk
+import mdpkit_aoma as aoma
+from mdpkit.cli import main
+
+SYSTEM = "--p 0.2 --q 0.3 --p-success 0.9 --beta 0.8"
+pytestmark = pytest.mark.filterwarnings("default::UserWarning")
+
+
+@pytest.fixture
+def run(capsys, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+    def call(command, status=0):
+        with pytest.raises(SystemExit) as stop:
+            main(shlex.split(command))
+        out, err = capsys.readouterr()
+        assert stop.value.code == status, err
+        return json.loads(out, parse_constant=pytest.fail) if "--json" in command else out + err
+
+    return call
+
+
+@pytest.mark.parametrize("aim", ["--average", "--discount 0.9", "--horizon 4", "--horizon 3 --discount 0.5", "--goal broken"])
+@pytest.mark.parametrize("name", ["policy.csv", "policy.xlsx"])
+def test_evaluate_reads_what_solve_wrote(run, aim, name):
+    solved = run(f"solve example:machine.csv {aim} --output {name} --json")
+    evaluated = run(f"evaluate example:machine.csv {aim} --policy {name} --json")
+    assert (evaluated["value"], evaluated["action"]) == (pytest.approx(solved["value"]), solved["action"])
+
+
+def test_solve_prints_for_a_person(run):
+    text = run("solve example:machine.csv --average")
+    assert "0.555555556, within [" in text and "worn    service" in text
+    mk.write(mk.gallery.queue(100), "queue.npz")
+    assert len(run("solve queue.npz --average").splitlines()) < 30
+
+
+def test_limits(run):
+    solved = run("solve example:machine.csv --average --limit downtime=0.09 -o policy.csv --json")
+    used = run("evaluate example:machine.csv --average --policy policy.csv --metric downtime --json")
+    assert used["value"] == pytest.approx([0.09] * 3) and solved["multipliers"]["downtime"] > 0
+    assert "least attainable" in run("solve example:machine.csv --average --limit downtime=0", 1)
+
+
+def test_infinite_values_are_valid_json(run):
+    assert run("solve example:machine.csv --total --json")["value"] == ["inf"] * 3
+
+
+def test_info_and_convert(run):
+    run("convert example:channel.drn channel.npz --minimize --reward-model time")
+    facts = run("info channel.npz --json")
+    assert (facts["states"], facts["end_components"], facts["labels"]["jammed"]) == (3, 1, 1)
+    assert run("solve channel.npz --goal delivered --json")["initial"]["value"] == pytest.approx(1.2)
+    assert "energy, time" in run("info example:channel.drn")
+    assert "Discounted(discount=0.95)" in run("solve example:fishery.mdp")
+
+
+def test_running_out_of_iterations(run):
+    assert not run("solve example:fishery.mdp --method vi --max-iterations 2 --json", 1)["converged"]
+
+
+@pytest.mark.parametrize(
+    ("command", "message"),
+    [
+        ("solve nowhere.csv --average", "nowhere.csv: cannot be read"),
+        ("solve example:machine.csv", "choose one of --average"),
+        ("solve example:machine.csv --average --total", "choose one of --average"),
+        ("solve example:machine.csv --discount 1", "discount must be below 1"),
+        ("solve example:machine.csv --average --limit downtime", "NAME=VALUE"),
+        ("solve example:machine.csv --average -o no/such/folder.csv", "cannot be written"),
+        ("solve example:channel.drn --average --reward-model time", "--minimize or --maximize"),
+        ("evaluate example:machine.csv --average --policy bad.csv", "line 2: the model has no action 'fly'"),
+        ("convert example:machine.csv out.pdf", "the extension must be"),
+        ("convert bad.csv bad.csv", "the model itself"),
+        (f"aoma solve {SYSTEM}", "missing --transmit-cost"),
+        (f"aoma solve {SYSTEM} --transmit-cost -1", "transmit_cost must be finite and at least 0"),
+        (f"aoma solve {SYSTEM} --transmit-cost 1 --max-rate 0.1", "not both"),
+        (f"aoma sweep {SYSTEM} --transmit-cost 1:2", "FROM:TO:COUNT"),
+    ],
+)
+def test_bad_input(run, tmp_path, command, message):
+    (tmp_path / "bad.csv").write_text("state,action\ngood,fly\n")
+    assert message in run(command, 2)
+
+
+def test_compare(run, monkeypatch):
+    lines = run(f"aoma compare {SYSTEM} --transmit-cost 8").splitlines()[2:6]
+    assert all("(2, 22)" in line and "0.596134" in line for line in lines)
+    assert run(f"aoma compare {SYSTEM} --transmit-cost 8 -N 10").count("runs into N") == 3
+    honest = aoma.optimize
+    monkeypatch.setattr(aoma, "optimize", lambda s, method, n: honest(replace(s, q=0.31) if method == "pi" else s, method, n))
+    assert "DISAGREE" in run(f"aoma compare {SYSTEM} --transmit-cost 8", 1)
+
+
+def test_verify(run):
+    assert run("aoma verify --samples 2").count("holds") == 14
+    assert not run(f"aoma verify {SYSTEM} --transmit-cost 8 --samples 1 --as-printed --json", 1)["passed"]
+
+
+def test_from_a_log_to_a_rule_and_back(run):
+    source = mk.MDP.from_arrays([[[0.8, 0.2], [0.3, 0.7]]], costs=[0, 0])
+    pd.DataFrame({"level": 10 * mk.simulate(source, [0, 0], 50_000, seed=0).states}).to_csv("log.csv", index=False)
+    setting = "--alarm-above 5 --p-success 0.9 --beta 0.8 --max-rate 0.05"
+    fitted, replay = run(f"aoma fit log.csv {setting} --json"), run(f"aoma simulate --trace log.csv {setting} --json")
+    assert fitted["p"]["low"] < 0.2 < fitted["p"]["high"] and fitted["optimum"]["policy"] == replay["policy"]
+    assert replay["measured"]["cost"]["mean"] == pytest.approx(replay["predicted"]["cost"], rel=0.05)
+
+
+def test_sweep_by_either_method(run):
+    exact, search = (run(f"aoma sweep {SYSTEM} --transmit-cost 0:8:3 --method {m} --json") for m in ("exact", "search"))
+    assert [row["fa_threshold"] for row in exact] == [row["fa_threshold"] for row in search] == [1, 11, 22]
+
+
+def test_figures_and_frontier(run, tmp_path):
+    run("aoma figures --out drawn --format pdf")
+    assert len(list(tmp_path.glob("drawn/*.pdf"))) == len(list(tmp_path.glob("drawn/*.csv"))) == 9
+    marks = pd.read_csv("drawn/figure6a.csv").dropna().sort_values("cost")
+    assert marks.drop(columns="cost").values.tolist() == [[2, 22, "optimum"], [3, 13, "printed"]]
+    assert set(pd.read_csv("drawn/figure8b.csv")["beta"]) == {0.5, 0.8}
+    corners = run(f"aoma frontier {SYSTEM} --min-rate 0.1 --plot frontier.png --json")
+    assert len(corners) == 7 and (tmp_path / "frontier.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_without_matplotlib(run, monkeypatch):
+    monkeypatch.setitem(sys.modules, "matplotlib.figure", None)
+    assert "pip install 'mdpkit[plot]'" in run("aoma figures", 2)

@@ -1,0 +1,231 @@
+"""The model checkers' formats, Cassandra's and our own; round trips; and damaged files."""
+
+import contextlib
+import gzip
+import io
+import json
+import lzma
+from pathlib import Path
+
+import numpy as np
+import openpyxl
+import pytest
+from builders import model, models, rebuilt
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import mdpkit as mk
+from mdpkit.formats import files
+
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+VERSION_1 = Path(__file__).parent / "data" / "version1.npz"
+PRISM = {
+    "m.tra": "# Transitions (MDP)\n3 3 4\n0 0 1 1/4 go\n0 0 2 .75 go\n0 1 0 1 go\n1 0 2 1\n",
+    "m.lab": '0="init" 1="deadlock" 2="end"\n1: 0\n2: 1 2\n',
+    "m1.srew": '# Reward structure "time"\n3 2\n0 1\n2 7\n',
+    "m1.trew": '# Reward structure: "time"\n3 3 2\n0 0 1 4\n0 0 2 4\n',
+    "m2.srew": "3 0\n",
+}
+STORM = {
+    "s.tra": "MDP\n0 0 0 0.5 junk\n0\t0 1 0.5\n1 0 1 1\n",
+    "s.lab": "#DECLARATION\ninit end\n#END\n0 init\n1 end\n",
+    "s.fuel.state.rew": "0 1\n",
+    "s.fuel.trans.rew": "0 0 1 6\n",
+}
+DRN = """// a comment
+@type: MDP
+@parameters
+
+@placeholders
+$third : 1/3
+@reward_models
+
+@nr_states
+2
+@nr_choices
+3
+@model
+state 0 [1] init "far [away]"
+//[x=0]
+	action __NOLABEL__ [2]
+		1 : $third
+		0 : 1/3
+		1:1/3
+	action __NOLABEL__
+		0 : 1
+state 1 [0] end
+	1 : 1
+"""
+POMDP = """discount: 0.5 values: cost states: a b c actions: 2 observations: x y # né
+start exclude: a
+T: * identity  T: 0 : a : b 1  T: 0 : a : a 0  T: 1 : c reset  T: 1 : b uniform
+O: * uniform  O: * : b
+0.25 .75
+R: 0 : a : b : x 99  R: * : * : * : * 1  R: 0 : a : * : y 5  R: 1 : c : b 2 6
+"""
+
+
+def read(folder, contents, *arguments, **options):
+    for name, content in contents.items():
+        (folder / name).write_bytes(content.encode() if isinstance(content, str) else content)
+    return mk.read(folder / next(iter(contents)), *arguments, **options)
+
+
+def test_prism(tmp_path):
+    with pytest.warns(UserWarning, match="no action now stay where they are: 2"):
+        mdp = read(tmp_path, PRISM, "min", "time")
+    assert [mdp.actions[a] for a in mdp.action_indices] == ["go#0", "go#1", 0, "stay"]
+    assert (mdp.costs.tolist(), list(mdp.metrics), mdp.initial.tolist()) == ([5, 1, 0, 7], ["time", "2"], [0, 1, 0])
+    assert mk.solve(mdp, mk.Total("end")).value == pytest.approx([5, 0, 0])
+
+
+def test_companions_of_another_model_are_left_alone(tmp_path):
+    assert list(read(tmp_path, PRISM | {"m2.tra": "3 0 0\n"}, "min").metrics) == ["time"]
+
+
+def test_storm(tmp_path):
+    assert mk.solve(read(tmp_path, STORM, "min"), mk.Total("end")).value == pytest.approx([8, 0])
+    assert read(tmp_path, STORM, "max", state_rewards=tmp_path / "s.fuel.state.rew").rewards.tolist() == [1, 0]
+
+
+def test_chains(tmp_path):
+    for text in ("2 3\n0 0 0.5\n0 1 0.5\n1 0 1\n", "dtmc\n0 0 0.5\n0 1 0.5\n1 0 1\n"):
+        assert read(tmp_path, {"c.tra": text}).transitions.toarray().tolist() == [[0.5, 0.5], [1, 0]]
+
+
+@pytest.mark.parametrize("contents", [{"m.drn": DRN}, {"m.drn.xz": lzma.compress(DRN.encode())}, {"m.txt": DRN}])
+def test_drn(tmp_path, contents):
+    mdp = read(tmp_path, contents, "max")
+    assert (mdp.rewards.tolist(), list(mdp.labels), list(mdp.metrics)) == ([3, 1, 0], ["init", "far [away]", "end"], ["rew0"])
+    assert mdp.transitions.toarray()[0] == pytest.approx([1 / 3, 2 / 3])
+
+
+def test_cassandra(tmp_path):
+    with pytest.warns(UserWarning, match="observations are dropped"):
+        mdp = read(tmp_path, {"m.POMDP": POMDP})
+    rows = [[0, 1, 0], [1, 0, 0], [0, 1, 0], [1 / 3] * 3, [0, 0, 1], [0, 0.5, 0.5]]
+    assert (mdp.transitions.toarray().tolist(), mdp.costs.tolist()) == (rows, [4, 1, 1, 1, 1, 3])
+    assert (mdp.sense, mdp.discount, mdp.initial.tolist()) == ("min", 0.5, [0, 0.5, 0.5])
+
+
+@pytest.mark.parametrize(
+    ("contents", "message"),
+    [
+        (PRISM, "choose one of 'time', '2'"),
+        (STORM, "does not say whether to minimise"),
+        (PRISM | {"m.tra": PRISM["m.tra"][:-8]}, "declares 4 transitions but has 3: is it cut off"),
+        (PRISM | {"m1.srew": "3 2\n0 1\n"}, "m1.srew: the file declares 2 rewards"),
+        (STORM | {"s.fuel.trans.rew": "1 0 0 6\n"}, "line 1: .* a transition that the model does not have"),
+        (STORM | {"s.lab": "#DECLARATION\ninit\n#END\n0 nit\n"}, "s.lab: line 4: the label 'nit'"),
+        ({"m.tra": "mdp\n0 0 0 0.5\n0 0 0 0.5\n"}, "line 3: .* is given twice"),
+        ({"m.tra": "1 1 1\n0 0 1 1\n"}, "line 2: the next state '1' is out of range"),
+        ({"m.tra": "ctmc\n0 1 3\n"}, "continuous-time"),
+        ({"m.tra": "2 1\n0 1 3\n"}, "continuous time"),
+        ({"m.tra": "1 1 1\n0 0 0 [0.5,1]\n"}, "interval"),
+        ({"m.tra": "1000000000000 1 1\n0 0 0 1\n"}, "GB of memory"),
+        ({"m.drn": DRN.replace("MDP", "CTMC")}, "continuous-time"),
+        ({"m.drn": DRN.replace("@parameters\n", "@parameters\np")}, "parametric"),
+        ({"m.drn": DRN.replace("@parameters", "@value_type: double-interval")}, "interval"),
+        ({"m.drn": DRN[: DRN.index("state 1")]}, "cut off"),
+        ({"m.drn": DRN[: DRN.index("\t1 : 1\n")]}, "cut off"),
+        ({"m.drn": DRN.replace("\n2\n", "\n1000000000000\n")}, "GB of memory"),
+        ({"m.drn.gz": gzip.compress(DRN.encode())[:-20]}, "damaged or cut off"),
+        ({"m.mdp": "states: 1000000000000 actions: 2"}, "GB of memory"),
+        ({"m.mdp": "states: 1000000 actions: 2 T: * uniform"}, "wildcards .* GB of memory"),
+        ({"m.mdp": POMDP.replace("T: 1 : b", "T: 1 : d")}, "line 3: 'd' is not one of the states"),
+        ({"m.mdp": POMDP[:-3]}, "cut off"),
+        ({"m.npz": VERSION_1.read_bytes()[:-50]}, "damaged or cut off"),
+    ],
+)
+def test_faults_are_named(tmp_path, contents, message):
+    with pytest.raises(mk.ModelError, match=message):
+        read(tmp_path, contents)
+
+
+def test_compression_that_would_outgrow_the_memory(tmp_path, monkeypatch):
+    monkeypatch.setattr(files, "total_memory", lambda: 10**7)
+    with pytest.raises(mk.ModelError, match="once unpacked"):
+        read(tmp_path, {"m.csv.gz": gzip.compress(b"\n" * 10**7)})
+
+
+def pairs_of(mdp):
+    """The model by names, whatever their order."""
+    rows = [{mdp.states[t]: p for t, p in enumerate(row) if p} for row in mdp.transitions.toarray()]
+    keys = [(mdp.states[s], mdp.actions[a]) for s, a in zip(mdp.state_indices, mdp.action_indices, strict=True)]
+    return dict(zip(keys, zip(rows, mdp.costs, *mdp.metrics.values(), strict=True), strict=True)), mdp.sense, [*mdp.metrics]
+
+
+AWKWARD = st.sampled_from(["=1+1", "'=a", "@x", "-", "+1", " a", "a ", "'", "a'", "007", "NA", "1/3", 'a,"b"', "a\nb", "é"])
+NAMES = st.recursive(st.text() | st.integers() | st.none() | st.binary(), lambda x: st.tuples(x, x) | st.frozensets(x))
+
+
+@pytest.mark.parametrize("name", ["m.csv", "m.tsv.gz", "m.xlsx", "m.drn", "m.npz", "m.npz.gz"])
+@given(mdp=models(st.floats(-1e30, 1e30), metrics=["fuel", "p"]), rewards=st.booleans(), data=st.data())
+def test_round_trip(tmp_path, name, mdp, rewards, data):
+    names = st.lists(NAMES if "npz" in name else AWKWARD, min_size=mdp.n_states, max_size=mdp.n_states, unique=True)
+    amounts = {"rewards" if rewards else "costs": mdp.costs}
+    mdp = rebuilt(mdp, **amounts, metrics=mdp.metrics, states=None if "drn" in name else data.draw(names))
+    mk.write(mdp, tmp_path / name)
+    copy = mk.read(tmp_path / name)
+    assert pairs_of(copy) == pairs_of(mdp)
+    assert "npz" not in name or list(copy.states) == list(mdp.states)
+
+
+def test_names_stay_text_in_a_spreadsheet(tmp_path):
+    mdp = model([(1, 0)], states=["=1+1"], actions=["@cmd"])
+    for name in ("m.csv", "m.xlsx"):
+        mk.write(mdp, tmp_path / name)
+    assert (tmp_path / "m.csv").read_text().splitlines()[1] == "'=1+1,'@cmd,'=1+1,1.0,1.0"
+    assert [cell.data_type for cell in openpyxl.load_workbook(tmp_path / "m.xlsx").active[2]] == [*"sssnn"]
+
+
+def test_version_1_files_open():
+    mdp = mk.read(VERSION_1)
+    assert (mdp.states, mdp.actions) == ((("ok", 1), frozenset([b"x"])), ("wait", 2.5, None))
+    assert (mdp.sense, mdp.discount, mdp.rewards.tolist(), mdp.action_indices.tolist()) == ("max", 0.9, [1, 0, -2], [0, 0, 1])
+    assert mdp.transitions.toarray().tolist() == [[0.25, 0.75], [0, 1], [1, 0]]
+    assert (mdp.metrics["reward"].tolist(), mdp.labels["end"].tolist(), mdp.initial.tolist()) == ([0, 0, 1], [1], [0.5, 0.5])
+
+
+def test_a_newer_version_is_refused(tmp_path):
+    with np.load(VERSION_1) as archive:
+        header = json.dumps(json.loads(archive["header"].tobytes()) | {"version": 2})
+        np.savez(buffer := io.BytesIO(), **dict(archive) | {"header": np.frombuffer(header.encode(), np.uint8)})
+    with pytest.raises(mk.ModelError, match=r"format version 2.*upgrade"):
+        read(tmp_path, {"m.npz": buffer.getvalue()})
+
+
+def test_a_failed_write_leaves_the_old_file(tmp_path):
+    (tmp_path / "m.drn").write_text("old")
+    with pytest.raises(mk.ModelError, match="cannot hold the label"):
+        mk.write(model([(1, 0)], labels={'"': [0]}), tmp_path / "m.drn")
+    assert [(path.name, path.read_text()) for path in tmp_path.iterdir()] == [("m.drn", "old")]
+
+
+def test_storm_reads_our_drn(tmp_path):
+    stormpy = pytest.importorskip("stormpy", reason="needs the bench extra")
+    mk.write(mdp := mk.gallery.grid(4), tmp_path / "grid.drn")
+    theirs = stormpy.build_model_from_drn(str(tmp_path / "grid.drn"))
+    result = stormpy.model_checking(theirs, stormpy.parse_properties('R{"cost"}min=? [F "goal"]')[0])
+    assert result.get_finite_value_vector() == pytest.approx(mk.solve(mdp, mk.Total("goal")).value, rel=1e-5)
+
+
+SAMPLES = {
+    "prism": PRISM, "storm": STORM, "drn": {"m.drn": DRN}, "cassandra": {"m.pomdp": POMDP},
+    "table": {"m.csv": mk.gallery.example("machine.csv").read_text()}, "native": {"m.npz": VERSION_1.read_bytes()},
+}  # fmt: skip
+JUNK = st.binary(max_size=2) | st.sampled_from([*b'\n - * : [ ] " , # / 0 9 . e nan inf 1e999 99999999999999999999'.split(b" "), b" "])
+
+
+@pytest.mark.parametrize("kind", SAMPLES)
+@settings(max_examples=3 * settings().max_examples)
+@given(data=st.data())
+def test_damage_gives_a_model_or_a_model_error(tmp_path, kind, data):
+    contents = {name: text.encode() if isinstance(text, str) else text for name, text in SAMPLES[kind].items()}
+    for _ in range(data.draw(st.integers(1, 3))):
+        name = data.draw(st.sampled_from(list(contents)))
+        at, lost = data.draw(st.integers(0, len(contents[name]))), data.draw(st.sampled_from([0, 1, 2, 9, 10**6]))
+        contents[name] = contents[name][:at] + data.draw(JUNK) + contents[name][at + lost :]
+    with contextlib.suppress(mk.ModelError):
+        mdp = read(tmp_path, contents, "min", "time" if kind == "prism" else None)
+        assert np.abs(mdp.transitions.sum(axis=1) - 1).max() < 1e-14 and np.isfinite(mdp.costs).all()

@@ -1,0 +1,112 @@
+"""Progress, limits, warm starts, threads, processes, and the pitfalls of numba in a library."""
+
+import _thread
+import multiprocessing
+import os
+import pickle
+import subprocess
+import sys
+import threading
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+
+import mdpkit as mk
+
+LARGE = mk.gallery.garnet(10_000)
+
+
+def answer(_=None):
+    solution = mk.solve(LARGE, mk.Discounted(0.99))
+    return solution.policy.tobytes(), solution.value.tobytes()
+
+
+def python(code, **environment):
+    done = subprocess.run([sys.executable, "-c", code], env=os.environ | environment, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    return done.stdout.strip()
+
+
+def test_progress():
+    seen = []
+    solution = mk.solve(mk.gallery.queue(50), mk.Average(), "rvi", progress=lambda *now: seen.append(now))
+    iterations, gaps = zip(*seen, strict=True)
+    assert list(iterations) == sorted(iterations) and iterations[-1] == solution.iterations
+    assert gaps[-1] < 1e-7 < gaps[0]
+    assert mk.solve(mk.gallery.queue(50), mk.Average(), progress=True).value == pytest.approx(solution.value)
+
+
+@pytest.mark.parametrize("method", ["rvi", "pi", "mpi", "lp", "auto"])
+def test_time_limit(method):
+    with pytest.raises(mk.ConvergenceError, match="time limit") as caught:
+        mk.solve(mk.gallery.queue(), mk.Average(), method, time_limit=0)
+    solution = pickle.loads(pickle.dumps(caught.value)).solution
+    assert solution.lower[0] <= 1.133219257 <= solution.upper[0]
+
+
+def test_ctrl_c_reaches_an_endless_solve():
+    timer = threading.Timer(0.3, _thread.interrupt_main)
+    with pytest.raises(KeyboardInterrupt):
+        mk.solve(mk.gallery.queue(), mk.Average(), "rvi", time_limit=60, progress=lambda n, _: n == 1 and timer.start())
+
+
+def test_a_warm_start_saves_the_work():
+    cold = mk.solve(mk.gallery.queue(50), mk.Discounted(0.99), "vi")
+    assert mk.solve(cold.mdp, cold.criterion, "vi", start=cold).iterations <= 2 < 100 < cold.iterations
+
+
+def test_any_number_of_threads_gives_the_same_bits(monkeypatch):
+    found = set()
+    for count in "125":
+        monkeypatch.setenv("MDPKIT_NUM_THREADS", count)
+        found.add(answer())
+    assert len(found) == 1
+
+
+def test_solving_from_a_thread_pool():
+    with ThreadPoolExecutor(4) as pool:
+        assert set(pool.map(answer, range(8))) == {answer()}
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")
+def test_solve_fork_solve():
+    expected, context = answer(), multiprocessing.get_context("fork")
+    child = context.Process(target=lambda: os._exit(answer() != expected), daemon=True)
+    child.start()
+    child.join(60)
+    assert child.exitcode == 0
+
+
+def test_with_nowhere_to_cache():
+    code = """
+import numba.core.caching as caching
+def refuse(self): raise PermissionError
+caching._CacheLocator.ensure_cache_path = refuse
+import mdpkit as mk
+print(mk.simulate(mk.gallery.forest(fire=0), [0, 0, 1], 2).states)
+"""
+    assert python(code) == "[0 1 2]"
+
+
+def test_help_loads_nothing_heavy():
+    code = """
+import sys, contextlib, mdpkit.cli
+for arguments in (["--help"], ["aoma", "solve", "--help"]):
+    with contextlib.suppress(SystemExit):
+        mdpkit.cli.main(arguments)
+print("loaded:", *sorted({"numba", "numpy", "pandas", "scipy"} & set(sys.modules)))
+"""
+    assert python(code).endswith("loaded:")
+
+
+def test_each_kernel_compiles_once():
+    from mdpkit.kernels import bellman
+
+    for kind in (np.float32, np.float64):
+        mdp = mk.MDP.from_arrays(np.asfortranarray([np.eye(3, dtype=kind)]), costs=np.arange(3))
+        for criterion in (mk.Average(), mk.Discounted(0), mk.FiniteHorizon(2), mk.Total()):
+            mk.solve(mdp, criterion)
+    answer()
+    assert len(bellman.sweep.signatures) == 1
