@@ -32,7 +32,9 @@ def quantecon(mdp, discount, method):
     from quantecon.markov import DiscreteDP
 
     name, _, steps = method.partition(" k=")
-    problem = DiscreteDP(mdp.rewards.copy(), writable(mdp), discount, mdp.state_indices.copy(), mdp.action_indices.copy())
+    problem = DiscreteDP(
+        mdp.rewards.copy(), writable(mdp), discount, mdp.state_indices.copy(), mdp.action_indices.copy()
+    )
     return lambda: {"value": problem.solve(name, epsilon=common.TOLERANCE, max_iter=MANY, k=int(steps or 20)).v}
 
 

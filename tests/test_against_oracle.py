@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 import mdpkit as mk
 from mdpkit.chains import linear
 from mdpkit.kernels import threads
-from mdpkit.solvers import automatic, policy_iteration
+from mdpkit.solvers import automatic, floors, outward, policy_iteration
 
 pytestmark = pytest.mark.filterwarnings("ignore:from the states")
 METHODS = ["auto", "vi", "pi", "mpi", "lp"]
@@ -129,6 +129,19 @@ def test_bounds_hold_to_the_last_digit(mdp, criterion, method):
 PATHS = {
     "iterating first": [(automatic, "TINY_MODEL", 0)],
     "switching at once": [(automatic, "TINY_MODEL", 0), (automatic, "POLICIES", 0)],
+    "skipping actions": [
+        (automatic, "TINY_MODEL", 0),
+        (floors, "LARGE", 0),
+        (floors, "LONG", 0),
+        (floors, "SPARSE_ENOUGH", 2),
+    ],
+    "sweeping outward": [
+        (automatic, "TINY_MODEL", 0),
+        (automatic, "POLICIES", 0),
+        (outward, "SHALLOW", 0),
+        (outward, "NARROW", 1),
+    ],
+    "old factors": [(policy_iteration, "DEAR", -1), (policy_iteration, "FEW", 2)],
     "threads": [(automatic, "TINY_MODEL", 0), (threads, "BLOCK_WORK", 1)],
     "gauss-seidel between policies": [(policy_iteration, "CRAWLING", 0)],
     "reordering": [(linear, "CHEAP", 0), (linear, "SMALL", 0)],

@@ -30,7 +30,9 @@ def run(capsys, tmp_path, monkeypatch):
     return call
 
 
-@pytest.mark.parametrize("aim", ["--average", "--discount 0.9", "--horizon 4", "--horizon 3 --discount 0.5", "--goal broken"])
+@pytest.mark.parametrize(
+    "aim", ["--average", "--discount 0.9", "--horizon 4", "--horizon 3 --discount 0.5", "--goal broken"]
+)
 @pytest.mark.parametrize("name", ["policy.csv", "policy.xlsx"])
 def test_evaluate_reads_what_solve_wrote(run, aim, name):
     solved = run(f"solve example:machine.csv {aim} --output {name} --json")
@@ -98,7 +100,9 @@ def test_compare(run, monkeypatch):
     assert all("(2, 22)" in line and "0.596134" in line for line in lines)
     assert run(f"aoma compare {SYSTEM} --transmit-cost 8 -N 10").count("runs into N") == 3
     honest = aoma.optimize
-    monkeypatch.setattr(aoma, "optimize", lambda s, method, n: honest(replace(s, q=0.31) if method == "pi" else s, method, n))
+    monkeypatch.setattr(
+        aoma, "optimize", lambda s, method, n: honest(replace(s, q=0.31) if method == "pi" else s, method, n)
+    )
     assert "DISAGREE" in run(f"aoma compare {SYSTEM} --transmit-cost 8", 1)
 
 

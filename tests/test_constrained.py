@@ -23,7 +23,9 @@ def test_a_binding_limit():
 
 
 def test_rewards():
-    best = mk.solve_constrained(rebuilt(SENSOR, rewards=SENSOR.rewards, metrics=SENSOR.metrics), mk.Average(), {"sends": 0.25})
+    best = mk.solve_constrained(
+        rebuilt(SENSOR, rewards=SENSOR.rewards, metrics=SENSOR.metrics), mk.Average(), {"sends": 0.25}
+    )
     assert (best.objective, best.multipliers["sends"]) == pytest.approx((-0.5, 2))
 
 

@@ -96,7 +96,11 @@ def test_chains(tmp_path):
 @pytest.mark.parametrize("contents", [{"m.drn": DRN}, {"m.drn.xz": lzma.compress(DRN.encode())}, {"m.txt": DRN}])
 def test_drn(tmp_path, contents):
     mdp = read(tmp_path, contents, "max")
-    assert (mdp.rewards.tolist(), list(mdp.labels), list(mdp.metrics)) == ([3, 1, 0], ["init", "far [away]", "end"], ["rew0"])
+    assert (mdp.rewards.tolist(), list(mdp.labels), list(mdp.metrics)) == (
+        [3, 1, 0],
+        ["init", "far [away]", "end"],
+        ["rew0"],
+    )
     assert mdp.transitions.toarray()[0] == pytest.approx([1 / 3, 2 / 3])
 
 
@@ -152,10 +156,16 @@ def pairs_of(mdp):
     """The model by names, whatever their order."""
     rows = [{mdp.states[t]: p for t, p in enumerate(row) if p} for row in mdp.transitions.toarray()]
     keys = [(mdp.states[s], mdp.actions[a]) for s, a in zip(mdp.state_indices, mdp.action_indices, strict=True)]
-    return dict(zip(keys, zip(rows, mdp.costs, *mdp.metrics.values(), strict=True), strict=True)), mdp.sense, [*mdp.metrics]
+    return (
+        dict(zip(keys, zip(rows, mdp.costs, *mdp.metrics.values(), strict=True), strict=True)),
+        mdp.sense,
+        [*mdp.metrics],
+    )
 
 
-AWKWARD = st.sampled_from(["=1+1", "'=a", "@x", "-", "+1", " a", "a ", "'", "a'", "007", "NA", "1/3", 'a,"b"', "a\nb", "é"])
+AWKWARD = st.sampled_from(
+    ["=1+1", "'=a", "@x", "-", "+1", " a", "a ", "'", "a'", "007", "NA", "1/3", 'a,"b"', "a\nb", "é"]
+)
 NAMES = st.recursive(st.text() | st.integers() | st.none() | st.binary(), lambda x: st.tuples(x, x) | st.frozensets(x))
 
 
@@ -182,9 +192,18 @@ def test_names_stay_text_in_a_spreadsheet(tmp_path):
 def test_version_1_files_open():
     mdp = mk.read(VERSION_1)
     assert (mdp.states, mdp.actions) == ((("ok", 1), frozenset([b"x"])), ("wait", 2.5, None))
-    assert (mdp.sense, mdp.discount, mdp.rewards.tolist(), mdp.action_indices.tolist()) == ("max", 0.9, [1, 0, -2], [0, 0, 1])
+    assert (mdp.sense, mdp.discount, mdp.rewards.tolist(), mdp.action_indices.tolist()) == (
+        "max",
+        0.9,
+        [1, 0, -2],
+        [0, 0, 1],
+    )
     assert mdp.transitions.toarray().tolist() == [[0.25, 0.75], [0, 1], [1, 0]]
-    assert (mdp.metrics["reward"].tolist(), mdp.labels["end"].tolist(), mdp.initial.tolist()) == ([0, 0, 1], [1], [0.5, 0.5])
+    assert (mdp.metrics["reward"].tolist(), mdp.labels["end"].tolist(), mdp.initial.tolist()) == (
+        [0, 0, 1],
+        [1],
+        [0.5, 0.5],
+    )
 
 
 def test_a_newer_version_is_refused(tmp_path):
@@ -214,7 +233,9 @@ SAMPLES = {
     "prism": PRISM, "storm": STORM, "drn": {"m.drn": DRN}, "cassandra": {"m.pomdp": POMDP},
     "table": {"m.csv": mk.gallery.example("machine.csv").read_text()}, "native": {"m.npz": VERSION_1.read_bytes()},
 }  # fmt: skip
-JUNK = st.binary(max_size=2) | st.sampled_from([*b'\n - * : [ ] " , # / 0 9 . e nan inf 1e999 99999999999999999999'.split(b" "), b" "])
+JUNK = st.binary(max_size=2) | st.sampled_from(
+    [*b'\n - * : [ ] " , # / 0 9 . e nan inf 1e999 99999999999999999999'.split(b" "), b" "]
+)
 
 
 @pytest.mark.parametrize("kind", SAMPLES)

@@ -68,7 +68,10 @@ def test_a_process_pool():
 @pytest.fixture(scope="module")
 def client():
     options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
-    with LocalCluster(**options, scheduler_kwargs={"dashboard_address": "127.0.0.1:0"}) as cluster, Client(cluster) as client:
+    with (
+        LocalCluster(**options, scheduler_kwargs={"dashboard_address": "127.0.0.1:0"}) as cluster,
+        Client(cluster) as client,
+    ):
         yield client
 
 
@@ -77,7 +80,21 @@ def test_dask_gives_the_serial_table(client):
 
 
 def test_the_command_runs_on_a_scheduler(client, tmp_path):
-    arguments = ["aoma", "sweep", "--p", "0.1:0.4:4", "--q", "0.3", "--p-success", "0.9", "--beta", "0.5,0.8", "--transmit-cost", "log:1:100:3", "-o"]
+    arguments = [
+        "aoma",
+        "sweep",
+        "--p",
+        "0.1:0.4:4",
+        "--q",
+        "0.3",
+        "--p-success",
+        "0.9",
+        "--beta",
+        "0.5,0.8",
+        "--transmit-cost",
+        "log:1:100:3",
+        "-o",
+    ]
     for extra in ([tmp_path / "here.csv"], [tmp_path / "there.csv", "--scheduler", client.scheduler.address]):
         with pytest.raises(SystemExit, match="0"):
             main([*arguments, *map(str, extra)])

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse as sp
 
-from mdpkit.arrays import Floats, Ints
+from mdpkit.arrays import Floats, Ints, offsets
 from mdpkit.kernels import bellman, threads
 from mdpkit.model.rows import Rows
 
@@ -27,6 +27,15 @@ def renumber(rows: Rows, numbers: Ints) -> Rows:
     matrix.sum_duplicates()
     merged = matrix.nnz < len(rows.probs)
     return Rows.of(rows.first, matrix, rows.roundings + 3 * rows.longest * merged)
+
+
+def in_order(rows: Rows, order: Ints) -> tuple[Rows, Ints]:
+    """A copy with the states in `order`, and the origin of each pair. Its columns do not ascend."""
+    counts, numbers = np.diff(rows.first)[order], np.empty(rows.n_states, np.uint32)
+    first, numbers[order] = offsets(counts), np.arange(rows.n_states)
+    pairs = np.repeat(rows.first[order] - first[:-1], counts) + np.arange(rows.n_pairs)
+    copy = select(rows, pairs, first)
+    return replace(copy, columns=numbers.take(copy.columns)), pairs
 
 
 def mix(rows: Rows, weights: Floats) -> Rows:

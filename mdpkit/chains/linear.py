@@ -10,7 +10,7 @@ from mdpkit.chains.derive import select
 from mdpkit.chains.factors import Factors, elimination_order, most_entries
 from mdpkit.model.rows import Rows
 
-CHEAP = 30  # a factorisation within this many products with P is never worth avoiding
+CHEAP = 15  # a factorisation within this many products with P is never worth avoiding
 SMALL = 200_000  # nor is one of this many multiplications
 KRYLOV_STEPS = 2_000
 
@@ -32,8 +32,12 @@ class LinearSolver:
         self._hopeless = self._krylov_fails = False
         self._policy, self._leak, self._factored = np.zeros(0, np.int64), 0.0, False
 
-    def prepare(self, policy: Ints, leak: float) -> float:
-        """Set the system, and return the multiplications that its factorisation took or would take."""
+    def prepare(self, policy: Ints | None, leak: float) -> float:
+        """Set the system, and return the multiplications that its factorisation took or would take.
+
+        With no policy, the last one stays.
+        """
+        policy = self._policy if policy is None else policy
         if leak != self._leak or not np.array_equal(policy, self._policy):
             self._policy, self._leak, self._factored = policy.copy(), leak, False
             self._chain: Rows | None = None

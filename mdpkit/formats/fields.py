@@ -7,7 +7,8 @@ import re
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
 from fractions import Fraction
-from functools import cache
+from functools import cache, cached_property
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,7 @@ import numpy as np
 from mdpkit.arrays import Array, Floats, Ints, Mask
 from mdpkit.checks import require_memory
 from mdpkit.errors import ModelError
-from mdpkit.kernels import scanning
+from mdpkit.kernels import scanning, threads
 
 DECIMAL = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf(inity)?)", re.IGNORECASE | re.ASCII)
 WHOLE = re.compile(r"0|-?[1-9][0-9]{0,17}")
@@ -85,8 +86,14 @@ class Fields:
     def decimals(self) -> tuple[Floats, Array]:
         """The values of plain decimals, and what kind each field is."""
         values, kinds = np.empty(len(self)), np.empty(len(self), np.int8)
-        scanning.parse(self.data, self.starts, self.ends, _powers(), values, kinds)
+        threads.run(scanning.parse, threads.even(len(self)), self.data, self.starts, self.ends, _powers(), values, kinds)
         return values, kinds
+
+    def counting_numbers(self) -> Ints | None:
+        """The values, if all are plain whole numbers from 0."""
+        values, blocks = np.empty(len(self), np.int64), threads.even(len(self))
+        plain = threads.run(scanning.parse_counting_numbers, blocks, self.data, self.starts, self.ends, values)
+        return values if all(plain) else None
 
     def converted(self, convert: Callable[[str], float]) -> Floats:
         codes, examples = self.distinct()
@@ -121,25 +128,32 @@ class Records:
 
     @classmethod
     def of_words(cls, text: bytes, separator: str = " ") -> Records:
-        data, none = np.frombuffer(text, np.uint8).copy(), np.empty(0, _offset_type(text))
-        room = np.empty((2, text.count(b"\n") + 1), np.int64)
-        words = scanning.split_words(data, ord(separator), none, none, *room)
-        return cls._split(scanning.split_words, data, separator, max(words, 1), room)
+        data = _writable(text)
+        rows, none = _room((2, _count(data, "\n") + 1), np.int64), np.empty(0, _offset_type(data))
+        words = scanning.split_words(data, ord(separator), none, none, rows)
+        starts, ends = _room((2, words + 1), none.dtype)
+        scanning.split_words(data, ord(separator), starts, ends, rows)
+        return cls._filled(data, starts, ends, rows)
 
     @classmethod
     def of_cells(cls, text: bytes, delimiter: str) -> Records:
-        data = np.frombuffer(text, np.uint8).copy()
-        rows, delimiters = (int(np.count_nonzero(data == ord(mark))) for mark in ("\n", delimiter))
-        return cls._split(scanning.split_cells, data, delimiter, rows + delimiters, np.empty((2, rows + 1), np.int64))
+        data, blocks, cell, line = _writable(text), [], 0, 1
+        # Where a quote could hide a line break, there is no safe place to share the work.
+        parts = [(0, len(text))] if b'"' in text else threads.even(len(text))
+        for begin, end in pairwise([0, *(text.rfind(b"\n", 0, end) + 1 for _, end in parts)]):
+            blocks.append((begin, end, cell, line))
+            lines = _count(data[begin:end], "\n")
+            cell, line = cell + lines + _count(data[begin:end], delimiter), line + lines
+        (starts, ends), rows = _room((2, cell), _offset_type(data)), _room((2, line), np.int64)
+        if unclosed := max(threads.run(scanning.split_cells, blocks, data, ord(delimiter), starts, ends, rows)):
+            raise ModelError(f"line {unclosed}: a quotation mark is never closed")
+        return cls._filled(data, starts, ends, rows)
 
     @classmethod
-    def _split(cls, split: Callable[..., int], data: Array, mark: str, count: int, room: Ints) -> Records:
-        require_memory(24 * count + 3 * len(data), "reading this file")
-        starts, ends = np.zeros((2, count), _offset_type(data))
-        rows = split(data, ord(mark), starts, ends, *room)
-        if rows < 0:
-            raise ModelError(f"line {-rows}: a quotation mark is never closed")
-        return cls(data, starts, ends, room[0, :rows], np.diff(room[0, : rows + 1]), room[1, :rows])
+    def _filled(cls, data: Array, starts: Array, ends: Array, rows: Ints) -> Records:
+        lines = np.flatnonzero(rows[1])
+        firsts, widths = rows[:, 1:] if len(lines) == rows.shape[1] - 1 else rows[:, lines]
+        return cls(data, starts, ends, firsts, widths, lines)
 
     def __len__(self) -> int:
         return len(self.lines)
@@ -147,8 +161,18 @@ class Records:
     def __getitem__(self, rows: Any) -> Records:
         return replace(self, firsts=self.firsts[rows], widths=self.widths[rows], lines=self.lines[rows])
 
+    @cached_property
+    def _stride(self) -> int:
+        """The width of the lines if they are all alike and follow one another, or else 0."""
+        width = int(self.widths[0]) if len(self) > 1 else 0
+        regular = width and (self.widths == width).all() and self.firsts[-1] - self.firsts[0] == width * (len(self) - 1)
+        return width if regular else 0
+
     def column(self, index: int) -> Fields:
         """Field `index` of each line; empty where the line is shorter."""
+        if self._stride > index:
+            span = slice(self.firsts[0] + index, self.firsts[-1] + index + 1, self._stride)
+            return Fields(self.data, self.starts[span].copy(), self.ends[span].copy(), self.lines)
         picks = self.firsts + index
         starts, ends = self.starts.take(picks, mode="clip"), self.ends.take(picks, mode="clip")
         np.copyto(ends, starts, where=self.widths <= index)
@@ -162,6 +186,20 @@ class Records:
     def row(self, index: int) -> list[str]:
         span = slice(self.firsts[index], self.firsts[index] + self.widths[index])
         return Fields(self.data, self.starts[span], self.ends[span], self.lines[:0]).texts()
+
+
+def _writable(text: bytes) -> Array:
+    data = np.frombuffer(text, np.uint8)
+    return data if data.flags.writeable else data.copy()
+
+
+def _room(shape: tuple[int, int], kind: Any) -> Array:
+    require_memory(32 * math.prod(shape), "reading this file")
+    return np.zeros(shape, kind)
+
+
+def _count(data: Array, mark: str, piece: int = 1 << 18) -> int:
+    return sum(int(np.count_nonzero(data[at : at + piece] == ord(mark))) for at in range(0, len(data), piece))
 
 
 def _offset_type(text: Any) -> type:

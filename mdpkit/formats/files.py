@@ -12,7 +12,7 @@ import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, cast
 
 from mdpkit.checks import total_memory
 from mdpkit.errors import ModelError
@@ -51,13 +51,15 @@ def load(path: Path) -> bytes:
         with path.open("rb") as file:
             head = file.peek(8)
             opener = next((opener for magic, opener in COMPRESSIONS.values() if head.startswith(magic)), None)
-            if opener is None:
-                check_size(os.fstat(file.fileno()).st_size, 4 if head.startswith(ZIP) else 12)
-            source, parts, size = file if opener is None else opener(file), [], 0
-            while part := source.read(1 << 26):
-                parts.append(part)
-                check_size(size := size + len(part), 4 if parts[0].startswith(ZIP) else 12)
-            return b"".join(parts)
+            size = os.fstat(file.fileno()).st_size if opener is None else 0
+            check_size(size, 4 if head.startswith(ZIP) else 12)
+            data = bytearray(size)  # which a table can then be unquoted in, with no copy
+            del data[file.readinto(data) :]
+            source = file if opener is None else opener(file)
+            while part := source.read(1 << 24):
+                data += part
+                check_size(len(data), 4 if data.startswith(ZIP) else 12)
+            return cast(bytes, data)
     except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
         reason = getattr(error, "strerror", None) or f"the compressed data is damaged or cut off ({error})"
         raise ModelError(f"cannot be read: {reason}") from None
@@ -78,7 +80,7 @@ def as_text(data: bytes, encoding: str | None = None) -> bytes:
         data = data.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
     if b"\0" in data:
         raise ModelError("this is not a text file. An old .xls workbook must be saved as .xlsx or .csv")
-    data = data.removesuffix(b"\x1a")
+    data = data[:-1] if data.endswith(b"\x1a") else data
     return data if data.endswith(b"\n") else data + b"\n"
 
 

@@ -57,11 +57,15 @@ class Table:
         merged = np.array([numbers.setdefault(text, len(numbers)) for text in texts], np.int64)
         return (codes if len(numbers) == len(texts) else merged[codes]), list(numbers)
 
+    def counting_numbers(self, column: int) -> Ints | None:
+        """The column if all its cells are plain whole numbers from 0."""
+        return self._rows.column(column).counting_numbers()
+
     def numbers(self, column: int) -> Floats:
         """The column as numbers, which may be written as 1/3 or 25%. NaN for an empty cell, or NA."""
         cells = self._rows.column(column)
         values, kinds = cells.decimals()
-        seen = np.bincount(kinds, minlength=UNREAD + 1) > 0
+        seen = np.array([(kinds == kind).any() for kind in range(UNREAD + 1)])
         self._sure |= {mark for mark in MARKS if seen[mark]}
         if seen[MAYBE_THOUSANDS:].any():
             mark = self._decimal_mark()

@@ -3,7 +3,7 @@
 import math
 import re
 import warnings
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -79,8 +79,16 @@ def _columns(table: Table) -> dict[str, int]:
     return columns
 
 
-def _names(table: Table, columns: list[int], what: str) -> tuple[list[Hashable], list[Ints]]:
+def _names(table: Table, columns: list[int], what: str) -> tuple[Sequence[Hashable], list[Ints]]:
     """The names in some columns, and each column as indices into them. Whole numbers are put in order."""
+    counted = [found for column in columns if (found := table.counting_numbers(column)) is not None]
+    if len(counted) == len(columns) and (size := max(found.max() for found in counted) + 1) <= 8 * len(table.lines):
+        used = np.zeros(size, bool)  # the common case, with no Python object for each name
+        for found in counted:
+            used[found] = True
+        if used.all():
+            return range(size), counted
+        return np.flatnonzero(used).tolist(), [(np.cumsum(used) - 1)[found] for found in counted]
     parts = [table.labels(column) for column in columns]
     for column, (codes, texts) in zip(columns, parts, strict=True):
         if "" in texts:
@@ -118,6 +126,8 @@ def _pairs(keys: Ints) -> tuple[Ints, Ints]:
     """Each row's pair, and each pair's first row."""
     changes = np.r_[True, keys[1:] != keys[:-1]]
     runs = np.flatnonzero(changes)  # a pair's rows mostly stand together, which leaves less to sort
+    if (keys[runs[1:]] > keys[runs[:-1]]).all():
+        return np.cumsum(changes) - 1, runs
     _, first, pair = np.unique(keys[runs], return_index=True, return_inverse=True)
     return np.repeat(pair, np.diff(runs, append=len(keys))), runs[first]
 

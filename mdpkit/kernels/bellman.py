@@ -1,15 +1,48 @@
 """The Bellman operator. Indices are cast to unsigned, which spares numba's check for negative ones."""
 
+from typing import Any
+
 import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic
 from numpy import uint64
 
 from mdpkit.arrays import ROUNDOFF, Columns, Floats, Ints
 from mdpkit.kernels.jit import kernel
 
-ONE = uint64(1)
+ONE, TWO = uint64(1), uint64(2)
+FUSED = {"contract"}  # multiply-adds round less, never more
+STREAM = uint64(256)  # entries that reading runs ahead
 LONG_ROW = uint64(16)
 TIE = 8 * ROUNDOFF  # an action must win by this share to replace the one in place
 UNDERFLOW = 1e-310
+AHEAD = uint64(8)  # states between asking memory for a row and needing it
+
+
+def _prefetch_hint(_: Any, array: Any, index: Any) -> Any:
+    def generate(context: Any, builder: Any, _: Any, arguments: Any) -> None:
+        address = builder.gep(context.make_array(array)(context, builder, arguments[0]).data, [arguments[1]])
+        pointer, word = ir.IntType(8).as_pointer(), ir.IntType(32)
+        kind = ir.FunctionType(ir.VoidType(), [pointer, word, word, word])
+        hint = builder.module.declare_intrinsic("llvm.prefetch", [pointer], kind)
+        builder.call(hint, [builder.bitcast(address, pointer), word(0), word(3), word(1)])
+
+    return types.void(array, index), generate
+
+
+_prefetch = intrinsic(_prefetch_hint)
+
+
+@kernel(inline="always")
+def _request(indptr: Ints, columns: Columns, probs: Floats, pair: int) -> None:
+    """Start loading a row. The processor cannot foresee which rows a policy picks."""
+    start, last = indptr[uint64(pair)], indptr[uint64(pair) + ONE] - 1
+    _prefetch(columns, start)
+    _prefetch(columns, last)
+    _prefetch(probs, start)
+    _prefetch(probs, (start + last) >> 1)
+    _prefetch(probs, last)
 
 
 @kernel(fastmath={"reassoc", "contract"})
@@ -25,38 +58,70 @@ def _expect(indptr: Ints, columns: Columns, probs: Floats, pair: int, values: Fl
     start, end = uint64(indptr[uint64(pair)]), uint64(indptr[uint64(pair) + ONE])
     if end - start >= LONG_ROW and uint64(columns[end - ONE] - columns[start]) == end - start - ONE:
         return _run_product(probs, start, values, uint64(columns[start]), end - start)  # vectorises
-    total = 0.0
-    for k in range(start, end):
-        total += probs[k] * values[columns[k]]
-    return total
+    _prefetch(probs, start + STREAM)
+    _prefetch(columns, start + STREAM)
+    even, odd = 0.0, 0.0  # two sums wait for each other less than one waits for itself
+    while start + ONE < end:
+        even += probs[start] * values[columns[start]]
+        odd += probs[start + ONE] * values[columns[start + ONE]]
+        start += TWO
+    if start < end:
+        even += probs[start] * values[columns[start]]
+    return even + odd
 
 
-@kernel()
+@kernel(fastmath=FUSED)
 def sweep(
     first: Ints, indptr: Ints, columns: Columns, probs: Floats, costs: Floats, discount: float, tie: float,
-    values: Floats, image: Floats, policy: Ints, floors: Floats, drift: float, begin: int, end: int,
+    values: Floats, image: Floats, policy: Ints, floors: Floats, begin: int, end: int,
 ) -> tuple[float, float, int]:  # fmt: skip
-    """Set `image` to the best cost-to-go of each state and `policy` to a pair within `tie` of it.
-
-    `floors[pair] + drift` is a lower bound on a pair's cost-to-go, kept from earlier sweeps: a pair that
-    cannot win is not read. Pass no floors to read all. Returns the range of image - values, and how many
-    states changed their pair.
+    """Set `image` to the best cost-to-go of each state, `policy` to a pair within `tie` of it, and any `floors`
+    to every pair's. Returns the range of image - values, and how many states changed their pair.
     """
-    low, high, changes, lazy = np.inf, -np.inf, 0, len(floors) > 0
+    low, high, changes = np.inf, -np.inf, 0
     for state in range(uint64(begin), uint64(end)):
         held = choice = policy[state]
-        best = chosen = costs[uint64(held)] + discount * _expect(indptr, columns, probs, held, values)
-        if lazy:
-            floors[uint64(held)] = best - drift
+        best = chosen = kept = np.inf
         for pair in range(first[state], first[state + ONE]):
-            if pair == held or (lazy and floors[uint64(pair)] + drift >= best):
-                continue
             q = costs[uint64(pair)] + discount * _expect(indptr, columns, probs, pair, values)
-            if lazy:
-                floors[uint64(pair)] = q - drift
-            wins = chosen - q > tie + TIE * abs(q)
-            choice, chosen, best = pair if wins else choice, q if wins else chosen, min(best, q)
-        policy[state], image[state] = choice, best
+            if len(floors):
+                floors[uint64(pair)] = q
+            wins = chosen > q + tie + TIE * abs(q)
+            choice, chosen = pair if wins else choice, q if wins else chosen
+            best, kept = q if q < best else best, q if pair == held else kept
+        changed = kept > best + tie + TIE * abs(best)
+        policy[state], image[state] = choice if changed else held, best
+        changes += changed
+        low, high = min(low, best - values[state]), max(high, best - values[state])
+    return low, high, changes
+
+
+@kernel(fastmath=FUSED)
+def sweep_lazily(
+    first: Ints, indptr: Ints, columns: Columns, probs: Floats, costs: Floats, discount: float, tie: float,
+    values: Floats, image: Floats, policy: Ints, floors: Floats, drift: float, lag: float, begin: int, end: int,
+) -> tuple[float, float, int]:  # fmt: skip
+    """Like `sweep`, but a pair is read only if it may win: `floors + drift` are lower bounds on the costs-to-go.
+
+    `lag` guesses how far they trail, to know which rows to ask for ahead of time.
+    """
+    low, high, changes = np.inf, -np.inf, 0
+    for state in range(uint64(begin), uint64(end)):
+        if state + AHEAD < uint64(end):
+            bar = floors[uint64(policy[state + AHEAD])] + lag
+            for pair in range(first[state + AHEAD], first[state + AHEAD + ONE]):
+                if floors[uint64(pair)] <= bar:
+                    _request(indptr, columns, probs, pair)
+        held = choice = policy[state]
+        best = chosen = costs[uint64(held)] + discount * _expect(indptr, columns, probs, held, values)
+        kept, floors[uint64(held)] = best, np.inf
+        for pair in range(first[state], first[state + ONE]):
+            if floors[uint64(pair)] + drift < best:
+                q = costs[uint64(pair)] + discount * _expect(indptr, columns, probs, pair, values)
+                floors[uint64(pair)], best = q - drift, min(best, q)
+                if chosen > q + tie + TIE * abs(q):
+                    choice, chosen = pair, q
+        floors[uint64(held)], policy[state], image[state] = kept - drift, choice, best
         changes += choice != held
         low, high = min(low, best - values[state]), max(high, best - values[state])
     return low, high, changes
@@ -71,7 +136,7 @@ def extent(values: Floats) -> tuple[float, float]:
     return (-np.inf, np.inf) if broken else (low, high)
 
 
-@kernel()
+@kernel(fastmath=FUSED)
 def relax(
     first: Ints, indptr: Ints, columns: Columns, probs: Floats, costs: Floats, discount: float,
     step: float, shift: float, values: Floats, result: Floats, begin: int, end: int,
@@ -111,31 +176,34 @@ def relax_repeatedly(
     return done, spread
 
 
-@kernel()
+@kernel(fastmath=FUSED)
 def gauss_seidel(
     first: Ints, indptr: Ints, columns: Columns, probs: Floats, costs: Floats, discount: float,
-    values: Floats, order: Ints,
-) -> float:  # fmt: skip
-    """Update the states in `order` in place, each solved for its own self-loop. Returns the largest change."""
-    largest = 0.0
+    values: Floats, order: Ints, policy: Ints, improve: bool, settled: float,
+) -> int:  # fmt: skip
+    """Update the states in `order` in place, each solved for its own self-loop: by `policy`, or improving it.
+
+    Returns how many come before the first that changes by more than `settled`.
+    """
+    calm = len(order)
     for position in range(len(order)):
         state, best = uint64(order[position]), np.inf
-        for pair in range(uint64(first[state]), uint64(first[state + ONE])):
+        choice = policy[state]
+        for pair in range(first[state] if improve else choice, first[state + ONE] if improve else choice + 1):
             total, stay = 0.0, 0.0
-            for k in range(uint64(indptr[pair]), uint64(indptr[pair + ONE])):
+            for k in range(uint64(indptr[uint64(pair)]), uint64(indptr[uint64(pair) + ONE])):
                 if columns[k] == state:
                     stay = probs[k]
                 else:
                     total += probs[k] * values[columns[k]]
-            q = costs[pair] + discount * total
-            if stay == 0:
-                best = min(best, q)
-            elif discount * stay < 1:
-                best = min(best, q / (1 - discount * stay))
+            q = costs[uint64(pair)] + discount * total
+            if stay > 0:
+                q = q / (1 - discount * stay) if discount * stay < 1 else np.inf
+            best, choice = q if q < best else best, pair if q < best else choice
         if best < np.inf:
-            largest = max(largest, abs(best - values[state]))
-            values[state] = best
-    return largest
+            calm = min(calm, position) if abs(best - values[state]) > settled else calm
+            values[state], policy[state] = best, choice
+    return calm
 
 
 @kernel()
@@ -189,6 +257,7 @@ def copy_rows(
     new_columns: Columns, new_probs: Floats, first: Ints, begin: int, end: int,
 ) -> None:  # fmt: skip
     for row in range(uint64(first[begin]), uint64(first[end])):
+        _request(indptr, columns, probs, pairs[min(row + AHEAD, uint64(len(pairs) - 1))])
         source = uint64(indptr[uint64(pairs[row])])
         for k in range(uint64(starts[row]), uint64(starts[row + ONE])):
             new_columns[k], new_probs[k] = columns[source], probs[source]

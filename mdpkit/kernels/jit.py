@@ -9,15 +9,18 @@ import numba
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
-def kernel(**options: Any) -> Callable[[Function], Function]:
+def kernel(allocates: bool = False, **options: Any) -> Callable[[Function], Function]:
     """Like `numba.njit(**options)`, but safe to import from a read-only installation.
+
+    A kernel fills the arrays that it is given. Only one that `allocates` gets reference counting, which
+    can cost more than the arithmetic of a short row.
 
     >>> kernel()(lambda x: x + 1)(1)
     2
     """
 
     def decorate(function: Function) -> Function:
-        compiled = numba.njit(nogil=True, error_model="numpy", **options)(function)
+        compiled = numba.njit(nogil=True, error_model="numpy", _nrt=allocates, **options)(function)
         with contextlib.suppress(RuntimeError, AttributeError):  # nowhere to write, or the JIT is off
             compiled.enable_caching()
         return cast(Function, compiled)

@@ -16,15 +16,16 @@ LARGEST_POWER = 250
 
 
 @kernel()
-def split_cells(data: Array, delimiter: int, starts: Array, ends: Array, firsts: Ints, lines: Ints) -> int:
-    """Find the cells of a table, trimmed and unquoted in place. `data` ends with a newline.
+def split_cells(
+    data: Array, delimiter: int, starts: Array, ends: Array, rows: Ints, at: int, stop: int, cell: int, line: int
+) -> int:
+    """Find the cells in whole lines `data[at:stop]`, trimmed and unquoted in place, from `cell` and `line` on.
 
-    Row r has the cells `firsts[r]:firsts[r + 1]` and is on line `lines[r]`. Empty rows, and empty cells at
-    the end of a row, are left out. Returns the rows found, or minus the line of a quote that never closes.
+    `rows[:, line]` gets the first cell and the width of the row that starts on that line; empty cells at
+    its end do not count. Returns 0, or the line of a quote that never closes.
     """
-    at, cell, row, line, filled = 0, 0, 0, 1, 0
-    firsts[0], lines[0] = 0, 1
-    while at < len(data):
+    first, filled, opened = cell, cell, line
+    while at < stop:
         while data[uint64(at)] == SPACE:
             at += 1
         start = end = at
@@ -32,14 +33,17 @@ def split_cells(data: Array, delimiter: int, starts: Array, ends: Array, firsts:
             at += 1
             while data[at] != QUOTE or data[at + 1] == QUOTE:
                 if at == len(data) - 1:
-                    return -int(lines[row])
+                    return opened
                 line += data[at] == NEWLINE
                 data[end], end, at = data[at], end + 1, at + 1 + (data[at] == QUOTE)
             at += 1
-        byte = data[uint64(at)]
+        plain, byte = at, data[uint64(at)]
         while byte != delimiter and byte != NEWLINE:
-            data[uint64(end)], end, at = byte, end + 1, at + 1
+            at += 1
             byte = data[uint64(at)]
+        for k in range(plain if end < plain else at, at):  # what follows a closing quote joins the cell
+            data[end + k - plain] = data[k]
+        end += at - plain
         while end > start and data[uint64(end - 1)] <= SPACE:
             end -= 1
         while start < end and data[uint64(start)] <= SPACE:
@@ -48,17 +52,16 @@ def split_cells(data: Array, delimiter: int, starts: Array, ends: Array, firsts:
         cell, at = cell + 1, at + 1
         filled = cell if end > start else filled
         if byte == NEWLINE:
-            row += filled > firsts[row]
-            cell, line = filled, line + 1
-            firsts[row], lines[row] = filled, line
-    return row
+            rows[0, opened], rows[1, opened] = first, filled - first
+            first, filled, line = cell, cell, line + 1
+            opened = line
+    return 0
 
 
 @kernel()
-def split_words(data: Array, separator: int, starts: Array, ends: Array, firsts: Ints, lines: Ints) -> int:
-    """Like `split_cells`, for words between spaces or `separator`. With no `starts`, just counts the words."""
-    word, row, line, inside, counting = 0, 0, 1, False, len(starts) == 0
-    firsts[0], lines[0] = 0, 1
+def split_words(data: Array, separator: int, starts: Array, ends: Array, rows: Ints) -> int:
+    """Like `split_cells`, for words between spaces or `separator`. Returns how many; with no `starts`, only that."""
+    word, first, line, inside, counting = 0, 0, 1, False, len(starts) == 0
     for at in range(len(data)):
         byte = data[at]
         if inside == (byte <= SPACE or byte == separator):
@@ -66,10 +69,9 @@ def split_words(data: Array, separator: int, starts: Array, ends: Array, firsts:
                 (ends if inside else starts)[word] = at
             word, inside = word + inside, not inside
         if byte == NEWLINE:
-            row += word > firsts[row]
-            line += 1
-            firsts[row], lines[row] = word, line
-    return word if counting else row
+            rows[0, line], rows[1, line] = first, word - first
+            first, line = word, line + 1
+    return word
 
 
 @kernel(inline="always")
@@ -90,9 +92,11 @@ def _nearest(digits: int, power: float, power_rest: float) -> float:
 
 
 @kernel()
-def parse(data: Array, starts: Array, ends: Array, powers: Floats, values: Floats, kinds: Array) -> None:
+def parse(
+    data: Array, starts: Array, ends: Array, powers: Floats, values: Floats, kinds: Array, begin: int, stop: int
+) -> None:
     """Read plain decimals, correctly rounded. `powers[e + LARGEST_POWER]` is 10 ** e in two parts."""
-    for i in range(len(starts)):
+    for i in range(uint64(begin), uint64(stop)):
         at, end = int(starts[i]), int(ends[i])
         negative = data[at] == MINUS
         at += negative or data[at] == PLUS
@@ -120,6 +124,21 @@ def parse(data: Array, starts: Array, ends: Array, powers: Floats, values: Float
         if complete and at == end and abs(exponent) <= LARGEST_POWER:
             value = _nearest(digits, powers[exponent + LARGEST_POWER, 0], powers[exponent + LARGEST_POWER, 1])
         values[i], kinds[i] = -value if negative else value, kind if value == value else UNREAD
+
+
+@kernel()
+def parse_counting_numbers(data: Array, starts: Array, ends: Array, values: Ints, begin: int, stop: int) -> bool:
+    """Read fields such as 0 and 25. Gives up, with False, at the first that is anything else, such as 025."""
+    for i in range(uint64(begin), uint64(stop)):
+        start, end, value = uint64(starts[i]), uint64(ends[i]), 0
+        if end == start or end - start > uint64(18) or (data[start] == ZERO and end - start > uint64(1)):
+            return False
+        for at in range(start, end):
+            if not ZERO <= data[at] <= NINE:
+                return False
+            value = 10 * value + (data[at] - ZERO)
+        values[i] = value
+    return True
 
 
 @kernel()

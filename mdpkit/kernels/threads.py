@@ -5,7 +5,7 @@ and since each state is computed alone, the result does not depend on how many t
 """
 
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -55,8 +55,14 @@ def split(first: Ints, indptr: Ints) -> Blocks:
     return list(pairwise([0, *cuts.tolist(), len(first) - 1]))
 
 
-def run(function: Callable[..., Any], blocks: Blocks, *arguments: Any) -> list[Any]:
-    """The result of `function(*arguments, begin, end)` for each block."""
+def even(items: int) -> Blocks:
+    """Equal ranges of small items, one per thread."""
+    parts = max(min(items // BLOCK_WORK, count()), 1)
+    return list(pairwise(items * k // parts for k in range(parts + 1)))
+
+
+def run(function: Callable[..., Any], blocks: Sequence[tuple[int, ...]], *arguments: Any) -> list[Any]:
+    """The result of `function(*arguments, *block)` for each block."""
     others = [_pool().submit(function, *arguments, *block) for block in blocks[1:]]
     return [function(*arguments, *blocks[0]), *(other.result() for other in others)]
 

@@ -79,6 +79,8 @@ def weighted_means(groups: Ints, weights: Floats, amounts: Floats, count: int) -
     sample[groups] = amounts
     varied = np.zeros(count, bool)
     varied[groups[amounts != sample[groups]]] = True
+    if not varied.any():
+        return sample
     with np.errstate(all="ignore"):  # validation names the pair whose mean is not a number
         means = np.bincount(groups, weights * amounts, count) / np.bincount(groups, weights, count)
     return np.where(varied, means, sample)

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from mdpkit.kernels import bellman
+from mdpkit.kernels import dense
 from mdpkit.solvers.iterate import Iterate
 from mdpkit.solvers.modified import modified_policy_iteration
 from mdpkit.solvers.policy_iteration import policy_iteration
-from mdpkit.solvers.problems import Gain
+from mdpkit.solvers.outward import sweep_outward
 
 TINY_MODEL = 50  # states; below this, factorising is as cheap as a call from Python
 POLICIES = 8  # factorisations that policy iteration typically needs
@@ -17,7 +17,9 @@ KRYLOV = 600  # and an iterative solve about this many
 def automatic(it: Iterate) -> None:
     """Iterate while that promises to be cheaper than factorising, and go back to it if factorising fails."""
     problem = it.problem
-    if problem.rows.n_states > TINY_MODEL and it.run.finished_by != "pi":
+    if problem.rows.n_states <= TINY_MODEL:
+        _start_densely(it)
+    elif it.run.finished_by != "pi":
         modified_policy_iteration(it, _Forecast(it).too_slow)
         if it.done:
             return
@@ -27,49 +29,33 @@ def automatic(it: Iterate) -> None:
         modified_policy_iteration(it)
 
 
+def _start_densely(it: Iterate) -> None:
+    problem, run, n = it.problem, it.run, len(it.values)
+    if problem.discount < 1 - 1e-12 and len(problem.rows.probs) < 100_000 and not run.iterations:
+        model = (*problem.rows.arrays, it.costs, problem.discount)
+        run.iterations += dense.improve(*model, it.values, it.policy, np.empty((n, n)), int(min(run.most - 1, 50)))
+        it.values -= it.values[0]
+
+
 class _Forecast:
     def __init__(self, it: Iterate) -> None:
         rows = it.problem.rows
         self.it, self.entries = it, len(rows.probs) * rows.n_states / rows.n_pairs
         self.rival = POLICIES * (OVERHEAD * self.entries + len(rows.probs))  # what policy iteration would cost
-        self.measured = False
+        self.searched = self.measured = False
 
     def too_slow(self, spent: float, remaining: float) -> bool:
+        """Each step here costs more than the last, and is taken only if iterating still looks slow."""
         it = self.it
         if remaining < self.rival and spent < 2 * self.rival:
             return False
+        if not self.searched:
+            self.searched = True
+            it.problem.confirm()
+            if sweep_outward(it):
+                return it.done
         if not self.measured:
             self.measured = True
-            it.problem.confirm()
-            if _sweep_outward(it):
-                return it.done
             work = it.problem.linear.prepare(it.policy, it.problem.leak)
             self.rival += POLICIES * min(work, KRYLOV * self.entries)
-        return (spent > self.rival / 8 and remaining > self.rival) or spent > 2 * self.rival
-
-
-def _sweep_outward(it: Iterate) -> bool:
-    """Where all roads lead to absorbing states, Gauss-Seidel from those carries the values out in few passes.
-
-    It starts from values that are too high, so that a state's best action is toward those already done.
-    """
-    problem, graph = it.problem, it.problem.graph
-    if isinstance(problem, Gain) or not graph.loops.any():
-        return False
-    least = it.costs[graph.loops].min() if problem.discount < 1 else 0.0
-    ends = graph.having(graph.loops & (it.costs == least))
-    routes = graph.routes(ends)
-    if it.costs.min() < least or not routes.reached.all():
-        return False
-    depth = int(routes.depth.max())
-    longest = 1 / (1 - problem.discount) if problem.discount < 1 else 10.0 * (depth + 1)
-    it.values[:] = np.where(ends, 0.0, (it.costs.max() - least) * longest)
-    costs, order, it.fresh = it.costs - least, routes.order[ends.sum() :], False
-    for _ in range(2 * min(depth, int(np.bincount(routes.depth).max())) + 4):
-        it.run.require_iteration()
-        change = bellman.gauss_seidel(*problem.rows.arrays, costs, problem.discount, it.values, order)
-        it.run.count(1, change * problem.amplification)
-        if change <= max(it.target, it.noise) / 2:
-            break
-    it.sweep(counts=False)
-    return it.done
+        return (spent > self.rival / 32 and remaining > self.rival) or spent > 2 * self.rival

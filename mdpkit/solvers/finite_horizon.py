@@ -11,7 +11,7 @@ from mdpkit.checks import require_memory
 from mdpkit.errors import ModelError
 from mdpkit.kernels import bellman, threads
 from mdpkit.solvers.collapse import Task
-from mdpkit.solvers.iterate import NO_FLOORS
+from mdpkit.solvers.floors import NO_FLOORS
 from mdpkit.solvers.run import Answer, Exhausted
 
 
@@ -40,7 +40,7 @@ def solve_finite_horizon(
                 later = table[time + 1] * (1 + widening * np.sign(table[time + 1])) if discount else np.zeros(n)
                 policy[time] = first if pairs is None else step.first[:-1]
                 model = (*step.arrays, costs if pairs is None else costs[pairs], discount, 0.0)
-                threads.run(bellman.sweep, blocks, *model, later, table[time], policy[time], NO_FLOORS, 0.0)
+                threads.run(bellman.sweep, blocks, *model, later, table[time], policy[time], NO_FLOORS)
             if pairs is not None:
                 policy[time] = pairs
             run.count(1, np.inf if time else 0.0)

@@ -8,11 +8,11 @@ from mdpkit.arrays import Floats, Ints
 from mdpkit.errors import ModelError
 from mdpkit.kernels import bellman, threads
 from mdpkit.model.rows import Rows
+from mdpkit.solvers.floors import Floors
 from mdpkit.solvers.problems import Gain, Problem
 from mdpkit.solvers.run import Tolerance
 
 SLICE = 30_000_000  # nonzeros in one call of a kernel, so that Ctrl-C and time limits are noticed
-NO_FLOORS = np.zeros(0)
 
 
 class Iterate:
@@ -29,19 +29,12 @@ class Iterate:
         self.fresh = False  # whether the last sweep was of the present values
         # Staying put a little makes a periodic chain converge, and leaves the fixed point where it is.
         self.step = 0.9 if problem.discount > 0.999 and problem.anchor is not None else 1.0
-        self._aim, self._floors, self._drift = aim, NO_FLOORS, 0.0
-        self._swept = values
+        self._aim, self._floors = aim, Floors(problem)
         self._gains: Floats | float = 0.0
 
     @property
     def done(self) -> bool:
         return self.spread <= max(self.target, self.noise)
-
-    def skip_hopeless_actions(self) -> None:
-        """From now on, remember how far behind each action is, and read it only if it may have caught up."""
-        rows = self.problem.rows
-        if not len(self._floors) and rows.n_pairs > rows.n_states and np.ndim(self.problem.anchor) == 0:
-            self._floors, self._swept = np.full(rows.n_pairs, -np.inf), self.values.copy()
 
     def sweep(self, counts: bool = True) -> None:
         """Apply the Bellman operator, and improve the policy."""
@@ -50,15 +43,15 @@ class Iterate:
             self.run.require_iteration()
         least, most = bellman.extent(self.values)
         tie = rows.relative_error * (size := max(most, -least))
-        if len(self._floors):
-            fall, rise = bellman.extent(self.values - self._swept)
-            self._drift += problem.discount * fall
-            self._drift -= 4 * rows.relative_error * (size + abs(self._drift) + max(rise, -fall))
-            np.copyto(self._swept, self.values)
-        arguments = (self.costs, problem.discount, tie, self.values, self.image, self.policy, self._floors)
-        found = threads.run(bellman.sweep, problem.blocks, *rows.arrays, *arguments, self._drift)
-        lows, highs, changes = zip(*found, strict=True)
-        self.low, self.high, self.changes, self.fresh = min(lows), max(highs), sum(changes), True
+        if size == 0 and isinstance(self._aim, Tolerance):  # no need to read the rows to multiply by 0
+            bellman.cheapest(rows.first, self.costs, self.image, self.policy)
+            (self.low, self.high), self.changes = bellman.extent(self.image), rows.n_states
+        else:
+            state = (self.costs, problem.discount, tie, self.values, self.image, self.policy)
+            kernel, extra = self._floors.plan(self.values, size, self.policy)
+            lows, highs, changes = zip(*threads.run(kernel, problem.blocks, *rows.arrays, *state, *extra), strict=True)
+            self.low, self.high, self.changes = min(lows), max(highs), sum(changes)
+        self.fresh = True
         self.noise = rows.relative_error * (2 * max(self.high, -self.low) + 4 * size)
         if not self.noise < 1e290:
             raise ModelError("the values overflow float64: scale the costs down, or use inf for 'unavailable'")

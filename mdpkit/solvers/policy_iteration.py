@@ -10,24 +10,29 @@ from mdpkit.solvers.iterate import Iterate
 
 CRAWLING = 8  # after this many policies, good news is probably travelling one state at a time
 PATIENCE = 6
+DEAR = 50  # sweeps that a factorisation costs
+FEW = 0.05  # of the states
 
 
 def policy_iteration(it: Iterate) -> None:
     problem, seen, least, idle = it.problem, set[int](), math.inf, 0
-    it.run.finished_by = "pi"
+    it.run.finished_by, reuse = "pi", False
     if not it.fresh:
         it.sweep()
     while not it.done and idle < PATIENCE:
         it.run.require_iteration()
         before, earlier = it.spread, it.policy.copy()
-        work = _evaluate(it)
+        work = _evaluate(it, reuse)
         it.sweep()
-        if problem.discount == 1 and not it.changes and it.spread > 0.01 * before and not it.done:
+        if problem.discount == 1 and not reuse and not it.changes and it.spread > 0.01 * before and not it.done:
             problem.leak = max(1e-3 * problem.leak, 1e-40)  # the chain is slower than the leak
-        if it.changes and not it.done:
-            if len(seen) >= CRAWLING:
+        if (it.changes or reuse) and not it.done:
+            if len(seen) >= CRAWLING and work <= DEAR * len(problem.rows.probs):
                 _spread_the_news(it, it.policy != earlier)
             _look_ahead(it, work)
+        # Where factorising is dear and the policy has nearly settled, the old factors serve while they help.
+        nearly = np.count_nonzero(it.policy != earlier) < FEW * len(earlier)
+        reuse = work > DEAR * len(problem.rows.probs) and nearly and it.spread < 0.5 * before
         mark = zlib.crc32(it.policy.data)
         novel = mark not in seen and it.spread > 1000 * it.noise
         idle = 0 if novel or it.spread < 0.9 * least else idle + 1
@@ -35,10 +40,10 @@ def policy_iteration(it: Iterate) -> None:
         seen.add(mark)
 
 
-def _evaluate(it: Iterate) -> float:
+def _evaluate(it: Iterate, reuse: bool) -> float:
     """Move the values to those of the policy. Returns the work of the factorisation."""
     problem, residual = it.problem, it.image - it.values
-    work = problem.linear.prepare(it.policy, problem.leak)
+    work = problem.linear.prepare(None if reuse else it.policy, problem.leak)
     change = problem.linear.solve(residual)
     if problem.anchor is not None and problem.leak < 1e-4:
         # The gain, divided by the leak, swamps the digits of the rest: take it off and solve again.
@@ -64,5 +69,7 @@ def _spread_the_news(it: Iterate, changed: np.typing.NDArray[np.bool_]) -> None:
     if np.ndim(problem.anchor) == 0:
         costs = it.costs if problem.anchor is None else it.costs - it.high
         order = problem.graph.routes(changed).order
-        bellman.gauss_seidel(*problem.rows.arrays, costs, problem.discount, it.values, order)
+        bellman.gauss_seidel(
+            *problem.rows.arrays, costs, problem.discount, it.values, order, it.policy.copy(), True, 0.0
+        )
         it.sweep(counts=False)

@@ -13,7 +13,8 @@ import mdpkit_aoma as aoma
 
 
 @pytest.mark.parametrize(
-    ("system", "rate", "age_cost"), [(EXAMPLE, 0.05, 0.356750225805), (aoma.System(0.25, 0.25, 0.9, 0.5), 0.1, 0.332753378378)]
+    ("system", "rate", "age_cost"),
+    [(EXAMPLE, 0.05, 0.356750225805), (aoma.System(0.25, 0.25, 0.9, 0.5), 0.1, 0.332753378378)],
 )
 def test_known_budgets(system, rate, age_cost):
     found = aoma.performance(system, aoma.optimize_budget(system, rate).policy)
@@ -45,7 +46,9 @@ def test_the_frontier_joins_the_budget_optima(system, rate):
     rates, costs = corners["transmit_rate"].to_numpy(), corners["age_cost"].to_numpy()
     assert rates[-1] <= 0.01 < rates[:-1].min(initial=1)
     np.testing.assert_allclose(np.diff(costs), -np.diff(rates) * corners["price_to"][:-1], atol=1e-11)
-    assert aoma.optimize_budget(system, rate).age_cost == pytest.approx(np.interp(rate, rates[::-1], costs[::-1]), abs=1e-10)
+    assert aoma.optimize_budget(system, rate).age_cost == pytest.approx(
+        np.interp(rate, rates[::-1], costs[::-1]), abs=1e-10
+    )
 
 
 @pytest.mark.parametrize(
@@ -108,8 +111,14 @@ def read(tmp_path, text, **options):
         ("Alarm\nnormal\n\nalarm\n", {}),
         ("state\nalarm\nnormal\n\nalarm\n", {}),
         ("Pump 7, week 3\n\nt;site;alarm\n1;a;1,0\n2;a;0\n3;a;\n4;a;1\n", {}),
-        ("Time,Level\n2024-01-01 10:00,7.5\n2024-01-01 10:05,5\n2024-01-01 10:10,\n2024-01-01 10:15,6\n", {"alarm_above": 5}),
-        ("date;a;b\n30.01.2024;0;7,5\n31.01.2024;0;5\n01.02.2024;0;n/a\n02.02.2024;0;6\n", {"alarm_above": 5, "column": "B"}),
+        (
+            "Time,Level\n2024-01-01 10:00,7.5\n2024-01-01 10:05,5\n2024-01-01 10:10,\n2024-01-01 10:15,6\n",
+            {"alarm_above": 5},
+        ),
+        (
+            "date;a;b\n30.01.2024;0;7,5\n31.01.2024;0;5\n01.02.2024;0;n/a\n02.02.2024;0;6\n",
+            {"alarm_above": 5, "column": "B"},
+        ),
     ],
 )
 def test_ways_to_write_a_log(tmp_path, text, options):
@@ -119,7 +128,10 @@ def test_ways_to_write_a_log(tmp_path, text, options):
 def test_gaps_and_disorder_break_the_sequence(tmp_path):
     with pytest.warns(UserWarning) as caught:
         assert read(tmp_path, "time,alarm\n1,0\n2,1\n3,1\n9,0\n10,0\n10,1\n") == [0, 1, 1, -1, 0, 0, -1, 1]
-    assert [str(w.message)[:37] for w in caught] == ["gaps in time: 1, the first on line 5;", "times that repeat or go back: 1, the "]
+    assert [str(w.message)[:37] for w in caught] == [
+        "gaps in time: 1, the first on line 5;",
+        "times that repeat or go back: 1, the ",
+    ]
     with pytest.warns(UserWarning, match="newest to oldest"):
         assert read(tmp_path, "time,alarm\n3,1\n2,0\n1,0\n") == [0, 0, 1]
 

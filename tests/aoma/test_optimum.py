@@ -16,7 +16,10 @@ import mdpkit as mk
 import mdpkit_aoma as aoma
 
 pytestmark = pytest.mark.filterwarnings("ignore::mdpkit_aoma.TruncationWarning")
-OPTIMA = [list(map(float, row)) for row in list(csv.reader((Path(__file__).parents[1] / "data/optima.csv").read_text().splitlines()))[1:]]
+OPTIMA = [
+    list(map(float, row))
+    for row in list(csv.reader((Path(__file__).parents[1] / "data/optima.csv").read_text().splitlines()))[1:]
+]
 
 
 @pytest.mark.parametrize("row", OPTIMA)
@@ -50,7 +53,9 @@ def test_closed_forms_against_the_chain(system, policy, max_age):
 def test_policy_distance_against_the_sum(system, policy, reference, max_age):
     ages = max_age or 700
     mdp = aoma.build_mdp(system, ages)
-    ours, theirs = (mk.stationary_distribution(mdp, aoma.policy_table(p, ages), initial=(0, 0, 0)) for p in (policy, reference))
+    ours, theirs = (
+        mk.stationary_distribution(mdp, aoma.policy_table(p, ages), initial=(0, 0, 0)) for p in (policy, reference)
+    )
     distance, seen = aoma.policy_distance(system, policy, reference, max_age), ours > 1e-15
     if max_age is None:  # the far tail underflows in the sum
         assume(distance < math.inf and theirs[seen].all())
@@ -71,7 +76,10 @@ def precise_cost(system, policy):
     """By the balance equations, in as many digits as the thresholds need."""
     p, q, success, beta, price = map(mpmath.mpf, astuple(system))
     spent = length = 0
-    for onset, back, weight, x, sends in ((p, q, beta, *astuple(policy)[::2]), (q, p, 1 - beta, *astuple(policy)[1::2])):
+    for onset, back, weight, x, sends in (
+        (p, q, beta, *astuple(policy)[::2]),
+        (q, p, 1 - beta, *astuple(policy)[1::2]),
+    ):
         reach, stay, begins = (1 - back) ** (x - 1), (1 - back) * (1 - success), onset * (1 - success * sends)
         ages = (1 - reach * (1 - back + back * x)) / back**2 + reach * (stay + (1 - stay) * x) / (1 - stay) ** 2
         late = begins * reach / (1 - stay)
@@ -90,7 +98,9 @@ def test_slow_sources_and_huge_thresholds_keep_their_digits(p, q, success, beta,
     with mpmath.workdps(60):
         expected = float(precise_cost(system, policy))
     # The exponent of (1 - q) ** x is rounded, and that is all that is lost.
-    assert aoma.performance(system, policy).cost == pytest.approx(expected, rel=1e-13 * (1 + min(10**x * q, 10**y * p)), abs=0)
+    assert aoma.performance(system, policy).cost == pytest.approx(
+        expected, rel=1e-13 * (1 + min(10**x * q, 10**y * p)), abs=0
+    )
 
 
 @given(RARE, RARE, between(0.05, 1), between(0.05, 0.95), between(-3, 13))
