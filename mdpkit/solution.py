@@ -61,7 +61,7 @@ class Solution:
         policy = self.policy
         if isinstance(self.criterion, FiniteHorizon):
             policy = policy[self._step(time)]
-        return self.mdp.actions[policy[self.mdp.index(state)]]
+        return self.mdp.actions[int(policy[self.mdp.index(state)])]
 
     def q_values(self, time: int = 0) -> Floats:
         """The value of taking action a in state s and following the policy afterwards, as [s, a].

@@ -119,7 +119,7 @@ def _times(table: Any, columns: list[int]) -> Floats:
     texts = pd.Series(parts[0] if len(parts) == 1 else parts[0] + " " + parts[1])
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # pandas warns of what we are trying out on purpose
-        ways = [{"format": "ISO8601"}] if re.match(r"\d{4}-\d\d", texts[0]) else [{}]
+        ways: list[dict[str, Any]] = [{"format": "ISO8601"}] if re.match(r"\d{4}-\d\d", texts[0]) else [{}]
         ways = ways if re.match(r"\d{4}|\d+:", texts[0]) else [{"dayfirst": True}, {"dayfirst": False}]
         tries = [pd.to_datetime(texts, errors="coerce", utc=True, **way) for way in ways]
     readings = [(dates - dates.min()).dt.total_seconds().to_numpy() for dates in tries]

@@ -56,7 +56,7 @@ def stationary_distribution(system: System, policy: Policy, max_age: int) -> Flo
     limit = whole_number("max_age", max_age, 1)
     require_memory(100 * limit, f"max_age = {limit:,}")
     ages = np.arange(limit + 1.0)
-    return np.exp(np.concatenate([profile.log_shares(ages) for profile in _profiles(system, policy, limit)]))
+    return np.concatenate([np.exp(profile.log_shares(ages)) for profile in _profiles(system, policy, limit)])
 
 
 def policy_distance(system: System, policy: Policy, reference: Policy, max_age: int | None = None) -> float:

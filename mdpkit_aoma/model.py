@@ -1,6 +1,7 @@
 """The truncated MDP, and policies on it."""
 
 import math
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -45,7 +46,7 @@ def build_mdp(system: System, max_age: int = 100) -> mk.MDP:
             costs[estimate, ages, 0], costs[estimate, ages, 1] = age_cost, lost * age_cost + phase.price
         states[estimate, 0], states[estimate, 1:, 0] = (estimate, estimate, 0), 1 - estimate
         states[estimate, 1:, 1], states[estimate, 1:, 2] = estimate, older[:-1]
-    pairs = np.arange(4 * size + 1, dtype=np.int32 if columns.size < 2**30 else np.int64)
+    pairs: Any = np.arange(4 * size + 1, dtype=np.int32 if columns.size < 2**30 else np.int64)
     matrix = sp.csr_array((chances.ravel(), columns.ravel(), 5 * pairs // 2), shape=(4 * size, 2 * size))
     state, action = pairs[:-1] >> 1, pairs[:-1] & 1
     return mk.MDP.from_pairs(

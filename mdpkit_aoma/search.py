@@ -56,5 +56,5 @@ def _options(system: System, max_age: int) -> Floats:
     quiet = np.column_stack([np.zeros(max_age), np.arange(1, max_age + 1)])
     # By Theorem 1, only a negatively correlated source transmits when synced yet waits in an error.
     eager = np.array([[1.0, 1.0]]) if system.p + system.q <= 1 else np.r_[np.add(quiet, [1, 0]), [[1, math.inf]]]
-    options = np.r_[quiet, eager]
+    options: Floats = np.r_[quiet, eager]
     return options[np.argsort(options[:, 1], kind="stable")]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -13,7 +14,7 @@ from mdpkit import ModelError
 from mdpkit.plugin import number, whole_number
 
 Floats = NDArray[np.float64]
-RANGES = {
+RANGES: dict[str, tuple[str, Callable[[Any], Any]]] = {
     "p": ("above 0 and below 1", lambda x: (x > 0) & (x < 1)),
     "q": ("above 0 and below 1", lambda x: (x > 0) & (x < 1)),
     "p_success": ("above 0 and at most 1", lambda x: (x > 0) & (x <= 1)),

@@ -126,23 +126,26 @@ def test_bounds_hold_to_the_last_digit(mdp, criterion, method):
     assert_true_bounds(mdp, mk.solve(mdp, criterion, named(method, criterion), rtol=0, atol=0))
 
 
+LARGE = [(automatic, "TINY_MODEL", 0), (automatic, "BAND", -1)]
+AT_ONCE = [(automatic, "POLICIES", 0), (automatic, "SET_UP", 0)]
 PATHS = {
-    "iterating first": [(automatic, "TINY_MODEL", 0)],
-    "switching at once": [(automatic, "TINY_MODEL", 0), (automatic, "POLICIES", 0)],
+    "banded": LARGE[:1],
+    "iterating first": [*LARGE],
+    "switching at once": [*LARGE, *AT_ONCE],
     "skipping actions": [
-        (automatic, "TINY_MODEL", 0),
+        *LARGE,
         (floors, "LARGE", 0),
         (floors, "LONG", 0),
         (floors, "SPARSE_ENOUGH", 2),
     ],
     "sweeping outward": [
-        (automatic, "TINY_MODEL", 0),
-        (automatic, "POLICIES", 0),
+        *LARGE,
+        *AT_ONCE,
         (outward, "SHALLOW", 0),
         (outward, "NARROW", 1),
     ],
     "old factors": [(policy_iteration, "DEAR", -1), (policy_iteration, "FEW", 2)],
-    "threads": [(automatic, "TINY_MODEL", 0), (threads, "BLOCK_WORK", 1)],
+    "threads": [*LARGE, (threads, "BLOCK_WORK", 1)],
     "gauss-seidel between policies": [(policy_iteration, "CRAWLING", 0)],
     "reordering": [(linear, "CHEAP", 0), (linear, "SMALL", 0)],
     "krylov": [(linear, "CHEAP", 0), (linear, "SMALL", 0), (linear, "_most_work", lambda: -1)],

@@ -112,8 +112,8 @@ def test_against_one_large_program(mdp, discount, limits):
 @pytest.mark.parametrize("criterion", [mk.Average(), mk.Discounted(0.99)])
 def test_one_limit_on_a_large_model(criterion):
     mdp = mk.gallery.queue(100_000)
-    limit = 0.99 * mk.solve_constrained(mdp, criterion, {}, initial=0).metrics["energy"]
-    best = mk.solve_constrained(mdp, criterion, {"energy": limit}, initial=0)
-    priced = mk.solve(rebuilt(mdp, costs=mdp.costs + best.multipliers["energy"] * mdp.metrics["energy"]), criterion)
-    assert best.metrics["energy"] == pytest.approx(limit, rel=1e-8)
-    assert best.objective == pytest.approx(priced.value[0] - best.multipliers["energy"] * limit, rel=1e-7)
+    limit = 0.95 * mk.solve_constrained(mdp, criterion, {}, initial=0).metrics["length"]
+    best = mk.solve_constrained(mdp, criterion, {"length": limit}, initial=0)
+    priced = mk.solve(rebuilt(mdp, costs=mdp.costs + best.multipliers["length"] * mdp.metrics["length"]), criterion)
+    assert best.metrics["length"] == pytest.approx(limit, rel=1e-8)
+    assert best.objective == pytest.approx(priced.value[0] - best.multipliers["length"] * limit, rel=1e-7)

@@ -4,7 +4,7 @@ from fractions import Fraction
 
 import numpy as np
 import pytest
-from builders import model, renumbered
+from builders import model, rebuilt, renumbered
 
 import mdpkit as mk
 
@@ -65,7 +65,8 @@ def test_the_cheapest_of_equally_good_ways_in(method):
 def test_ties(method):
     mdp = model([(1, {0: 0.1, 1: 0.9})] * 2, [(1, {0: 0.9, 1: 0.1}), (1, {0: 0.3, 1: 0.7})])
     solution = mk.solve(mdp, mk.Discounted(0.9), method)
-    assert (solution.value, solution.policy.tolist(), solution.iterations) == (close([10, 10]), [0, 0], 1)
+    assert (solution.value, solution.policy.tolist()) == (close([10, 10]), [0, 0])
+    assert solution.iterations <= 2  # one evaluation, and the sweep that proves it
 
 
 @SUMMED
@@ -132,6 +133,17 @@ def test_slow_mixing(method, shuffled):
     assert mk.solve(mdp, mk.Average(), method).value == pytest.approx(1.133219257, abs=1e-8)
 
 
+def test_a_queue_that_pays_to_be_abandoned_when_full():
+    """Early policies serve slowly at the far end, and so never leave it."""
+    mdp = mk.gallery.queue()
+    dear = mk.solve(rebuilt(mdp, costs=mdp.costs + 100 * mdp.metrics["energy"]), mk.Average(), max_iterations=60)
+    small = mk.gallery.queue(2000)
+    slow = mk.evaluate(
+        rebuilt(small, costs=small.costs + 100 * small.metrics["energy"]), dear.policy[:2000], mk.Average()
+    )
+    assert dear.value[0] == pytest.approx(slow.value[0], rel=1e-7)
+
+
 def test_lp_is_polished():
     solution = mk.solve(mk.gallery.queue(2000), mk.Average(), "lp")
     assert solution.value == pytest.approx(1.133219257, abs=1e-8)
@@ -142,7 +154,7 @@ def test_totals_that_are_infinite_or_undefined():
     assert mk.solve(mdp, mk.Total()).value.tolist() == [np.inf, -np.inf, 0, close(5)]
     with pytest.raises(mk.ModelError, match="not defined in the states 0, 1"):
         mk.solve(model([(1, 1)], [(-1, 0)]), mk.Total())
-    with pytest.raises(mk.ModelError, match="not defined in the states 0: .*both"):
+    with pytest.raises(mk.ModelError, match=r"not defined in the states 0: .*both"):
         mk.solve(model([(0, {1: 0.5, 2: 0.5})], [(1, 1)], [(-1, 2)]), mk.Total())
 
 

@@ -48,7 +48,7 @@ def long_run(chain: Rows, classes: EndComponents, initial: Floats) -> tuple[Floa
     if classes.size > 1:
         if not closed.all():
             visits = expected_visits(_stopped(chain, closed), initial, 0.0)
-        shares = np.bincount(label, (initial + visits @ chain.matrix())[closed])
+        shares = np.bincount(label, (initial + visits @ chain.matrix())[closed]).astype(float)
     within = chain if closed.all() else renumber(select(chain, np.flatnonzero(closed)), np.cumsum(closed) - 1)
     weights = _balanced(within, label, classes.size)
     limit = np.zeros(chain.n_states)

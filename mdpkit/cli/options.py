@@ -3,7 +3,6 @@
 import functools
 import inspect
 from collections.abc import Callable
-from dataclasses import is_dataclass
 from typing import Any
 
 
@@ -13,7 +12,7 @@ def grouped(command: Callable[..., None]) -> Callable[..., None]:
     groups = {
         name: inspect.signature(parameter.annotation, eval_str=True).parameters
         for name, parameter in own.items()
-        if is_dataclass(parameter.annotation)
+        if hasattr(parameter.annotation, "__dataclass_fields__")
     }
 
     @functools.wraps(command)

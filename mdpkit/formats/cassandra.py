@@ -162,7 +162,7 @@ class Parser:
         chosen = 1 - chosen if listed == "exclude" else chosen
         if not chosen.any() or (not listed and len(words) > 1 and not np.isnan(values).all()):
             raise tokens.fault(f"start: needs a state, or {n} probabilities that sum to 1")
-        return chosen / chosen.sum()
+        return np.asarray(chosen / chosen.sum())
 
     def _index(self, space: str, word: str) -> Index:
         if word == "*" or word in self.numbers[space]:

@@ -106,7 +106,7 @@ class Transitions:
         )
         body.rest().refuse(~known, "{} is a reward on a transition that the model does not have")
         body.rest().refuse(_repeated(at), "{} gives a transition a second reward")
-        earned = np.bincount(at, rewards, len(moves))[move]
+        earned = np.bincount(at, rewards, len(moves)).astype(float)[move]
         return weighted_means(self.pair, self.probabilities, earned, len(self.keys))
 
     def _entries(self, text: bytes, n_counts: int) -> Records:

@@ -86,7 +86,9 @@ class Fields:
     def decimals(self) -> tuple[Floats, Array]:
         """The values of plain decimals, and what kind each field is."""
         values, kinds = np.empty(len(self)), np.empty(len(self), np.int8)
-        threads.run(scanning.parse, threads.even(len(self)), self.data, self.starts, self.ends, _powers(), values, kinds)
+        threads.run(
+            scanning.parse, threads.even(len(self)), self.data, self.starts, self.ends, _powers(), values, kinds
+        )
         return values, kinds
 
     def counting_numbers(self) -> Ints | None:
@@ -129,7 +131,7 @@ class Records:
     @classmethod
     def of_words(cls, text: bytes, separator: str = " ") -> Records:
         data = _writable(text)
-        rows, none = _room((2, _count(data, "\n") + 1), np.int64), np.empty(0, _offset_type(data))
+        rows, (none, _) = _room((2, _count(data, "\n") + 1), np.int64), _room((2, 0), _offset_type(data))
         words = scanning.split_words(data, ord(separator), none, none, rows)
         starts, ends = _room((2, words + 1), none.dtype)
         scanning.split_words(data, ord(separator), starts, ends, rows)

@@ -6,10 +6,10 @@ from typing import Any, TypeVar, cast
 
 import numba
 
-Function = TypeVar("Function", bound=Callable[..., Any])
+Result = TypeVar("Result")
 
 
-def kernel(allocates: bool = False, **options: Any) -> Callable[[Function], Function]:
+def kernel(allocates: bool = False, **options: Any) -> Callable[[Callable[..., Result]], Callable[..., Result]]:
     """Like `numba.njit(**options)`, but safe to import from a read-only installation.
 
     A kernel fills the arrays that it is given. Only one that `allocates` gets reference counting, which
@@ -19,10 +19,10 @@ def kernel(allocates: bool = False, **options: Any) -> Callable[[Function], Func
     2
     """
 
-    def decorate(function: Function) -> Function:
+    def decorate(function: Callable[..., Result]) -> Callable[..., Result]:
         compiled = numba.njit(nogil=True, error_model="numpy", _nrt=allocates, **options)(function)
         with contextlib.suppress(RuntimeError, AttributeError):  # nowhere to write, or the JIT is off
             compiled.enable_caching()
-        return cast(Function, compiled)
+        return cast(Callable[..., Result], compiled)
 
     return decorate

@@ -92,7 +92,7 @@ def policy_weights(mdp: MDP, policy: Any) -> Floats:
     if isinstance(policy, Mapping):
         policy = _indices_of(mdp, policy)
     table = floats(policy, "policy")
-    weights = np.zeros(mdp.n_pairs)
+    weights: Floats = np.zeros(mdp.n_pairs)
     if table.shape == (mdp.n_states,):
         weights[chosen_pairs(mdp, integers(table, "policy"))] = 1.0
         return weights

@@ -145,7 +145,7 @@ def _unattained(mixtures: Mixtures, everywhere: bool) -> MDPError:
         return MDPError(f"the optimum, about {best}, could not be confirmed to this rtol: try a looser one")
     return MDPError(
         f"found no stationary policy that attains the optimum, {best}, within the limits"
-        f"{' from every state (pass initial= to fix the start)' if everywhere else ''}. The model is multichain: "
+        f"{' from every state (pass initial= to fix the start)' if everywhere else ''}. The model is multichain, or nearly: "
         "the optimum shares its time between closed classes. Discounted() with a discount near 1 has a "
         "stationary optimum"
     )

@@ -59,7 +59,7 @@ class Mixtures:
             known = len(self.columns)
             self.lower = max(self.lower, self._price(np.r_[1.0, self.multipliers], rtol))
             if len(self.columns) == known or objective - self.lower <= 0.1 * rtol * abs(objective):
-                return np.r_[weights, np.zeros(len(self.columns) - known)]
+                return np.pad(weights, (0, len(self.columns) - known))
         raise MDPError(f"the multipliers did not settle in {ROUNDS} solves")
 
     def column(self, weights: Floats) -> Column:

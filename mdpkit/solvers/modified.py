@@ -14,11 +14,11 @@ PATIENCE = 200  # improvements that may pass without a new least spread
 
 def modified_policy_iteration(it: Iterate, too_slow: Callable[[float, float], bool] | None = None) -> None:
     """`too_slow(spent, remaining)` may end the work, given both in nonzeros read."""
-    rows, chain, followed = it.problem.rows, None, None
+    rows, chain, followed = it.problem.rows, None, it.policy
     it.run.finished_by = "mpi"
     if not it.fresh:
         it.sweep()
-    spent, least, idle = 0.0, it.spread, 0
+    spent, least, idle, undone = 0.0, it.spread, 0, 0
     while not it.done:
         if chain is None or not np.array_equal(followed, it.policy):
             chain = None  # frees the old one first
@@ -30,8 +30,11 @@ def modified_policy_iteration(it: Iterate, too_slow: Callable[[float, float], bo
         it.run.require_iteration()
         it.advance()
         steps, reached = it.relax(chain, it.costs[it.policy], most, aim)
+        # If improving keeps undoing the evaluation, news is travelling, and only full sweeps carry it.
+        swept = it.relax(rows, it.costs, 2 ** min(undone, 6), it.target)[0] if undone >= 2 else 0
         it.sweep()
-        spent += (work := len(rows.probs) + (steps + 2) * entries)
+        undone = undone + 1 if it.spread > max(before / 2, 10 * reached) or (swept and it.spread > reached) else 0
+        spent += (work := (1 + swept) * len(rows.probs) + (steps + 2) * entries)
         least, idle = (it.spread, 0) if it.spread < least else (least, idle + 1)
         remaining = work * _rounds_left(it, min(reached, it.spread) / before)
         if it.done or (too_slow is not None and too_slow(spent, remaining)):

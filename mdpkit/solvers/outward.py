@@ -12,7 +12,7 @@ from mdpkit.solvers.problems import Gain
 
 WINDOW = 48  # levels of the search that are iterated together
 FOLLOW = 4  # passes that follow the policy, for each that improves it
-NARROW = 32  # with fewer states in a level, factorising is cheaper
+NARROW = 8  # with fewer states in a level, factorising is cheaper
 SHALLOW = 8  # with fewer levels, there is no direction to exploit
 
 

@@ -5,6 +5,7 @@ import zlib
 
 import numpy as np
 
+from mdpkit.arrays import Mask
 from mdpkit.kernels import bellman
 from mdpkit.solvers.iterate import Iterate
 
@@ -19,20 +20,27 @@ def policy_iteration(it: Iterate) -> None:
     it.run.finished_by, reuse = "pi", False
     if not it.fresh:
         it.sweep()
+    exploded = 1e4 * it.spread
     while not it.done and idle < PATIENCE:
         it.run.require_iteration()
         before, earlier = it.spread, it.policy.copy()
         work = _evaluate(it, reuse)
         it.sweep()
-        if problem.discount == 1 and not reuse and not it.changes and it.spread > 0.01 * before and not it.done:
+        if it.done:
+            return
+        dear = work > DEAR * len(problem.rows.probs)
+        if problem.discount == 1 and not reuse and not it.changes and it.spread > 0.01 * before:
             problem.leak = max(1e-3 * problem.leak, 1e-40)  # the chain is slower than the leak
-        if (it.changes or reuse) and not it.done:
-            if len(seen) >= CRAWLING and work <= DEAR * len(problem.rows.probs):
+        if it.changes and len(seen) >= CRAWLING and np.ndim(problem.anchor) == 0:
+            if it.spread > exploded:
+                exploded = math.inf
+                _head_for_the_best_state(it)
+            elif not dear:
                 _spread_the_news(it, it.policy != earlier)
+        if it.changes or reuse:
             _look_ahead(it, work)
-        # Where factorising is dear and the policy has nearly settled, the old factors serve while they help.
-        nearly = np.count_nonzero(it.policy != earlier) < FEW * len(earlier)
-        reuse = work > DEAR * len(problem.rows.probs) and nearly and it.spread < 0.5 * before
+        # Once the policy has nearly settled, dear factors serve on for as long as they help.
+        reuse = dear and np.mean(it.policy != earlier) < FEW and it.spread < 0.5 * before
         mark = zlib.crc32(it.policy.data)
         novel = mark not in seen and it.spread > 1000 * it.noise
         idle = 0 if novel or it.spread < 0.9 * least else idle + 1
@@ -63,13 +71,22 @@ def _look_ahead(it: Iterate, work: float) -> None:
         it.sweep(counts=False)
 
 
-def _spread_the_news(it: Iterate, changed: np.typing.NDArray[np.bool_]) -> None:
+def _spread_the_news(it: Iterate, changed: Mask) -> None:
     """One Gauss-Seidel pass, backward from the states that changed."""
     problem = it.problem
-    if np.ndim(problem.anchor) == 0:
-        costs = it.costs if problem.anchor is None else it.costs - it.high
-        order = problem.graph.routes(changed).order
-        bellman.gauss_seidel(
-            *problem.rows.arrays, costs, problem.discount, it.values, order, it.policy.copy(), True, 0.0
-        )
+    costs, order = it.costs if problem.anchor is None else it.costs - it.high, problem.graph.routes(changed).order
+    bellman.gauss_seidel(*problem.rows.arrays, costs, problem.discount, it.values, order, it.policy.copy(), True, 0.0)
+    it.sweep(counts=False)
+
+
+def _head_for_the_best_state(it: Iterate) -> None:
+    """Start again from the policy that hurries there.
+
+    The values have exploded, so the policy has a trap that it almost never leaves. Improvement alone would
+    move the trap's rim by only a few states each time.
+    """
+    best = len(it.values) - 1 if it.problem.anchor is None else it.values.argmin()
+    routes = it.problem.graph.routes(np.arange(len(it.values)) == best)
+    if routes.reached.all():
+        it.move(1e4 * np.ptp(it.costs) * routes.depth - it.values)
         it.sweep(counts=False)

@@ -132,6 +132,8 @@ class Gain(Problem):
     def prove(self, values: Floats, residual: Floats, error: Floats, policy: Ints) -> Answer:
         low = np.minimum.reduceat(residual - error, self.rows.first[self.starts])[self.label]
         high = np.maximum.reduceat(residual[policy] + error[policy], self.starts)[self.label]
+        if self.cost_error is None:  # far from the answer, the costs themselves bound it better
+            low, high = np.maximum(low, self.costs.min()), np.minimum(high, self.costs[policy].max())
         return Answer(low / 2 + high / 2, low, high, policy)
 
 

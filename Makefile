@@ -1,0 +1,36 @@
+PYTHON ?= python3
+BIN := .venv/bin
+
+.PHONY: demo test lint bench bench-aoma bench-all
+
+demo: .venv/has-plot
+	$(BIN)/mdpkit aoma compare --p 0.2 --q 0.3 --p-success 0.9 --beta 0.8 --transmit-cost 8 --max-age 100
+	$(BIN)/mdpkit solve example:machine.csv --average
+
+# Kernels do not check their indices, so those that take the user's are run once more with checks on.
+test: .venv/has-dev
+	$(BIN)/pytest -q -n 2 --dist loadfile
+	NUMBA_BOUNDSCHECK=1 NUMBA_CACHE_DIR=.venv/checked MDPKIT_EXAMPLES=15 $(BIN)/pytest -q -n 2 --dist loadfile \
+		tests/test_against_oracle.py tests/test_hard_cases.py tests/test_tables.py tests/test_formats.py
+
+lint: .venv/has-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+bench: .venv/has-bench
+	$(BIN)/python benchmarks/versus_peers.py
+
+bench-aoma: .venv/has-plot
+	$(BIN)/python benchmarks/aoma_methods.py
+
+bench-all: bench bench-aoma
+	for name in sweep_speed method_choice large_models overheads reading; do \
+		$(BIN)/python benchmarks/$$name.py || exit; done
+
+.venv/has-%: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+	touch $@
+
+$(BIN)/python:
+	$(PYTHON) -m venv .venv
