@@ -183,6 +183,17 @@ def test_a_model_built_to_fool_value_iteration(rungs):
     assert mk.solve(two_ladders(rungs), mk.Total()).value[0] == pytest.approx(0.7, rel=1e-8)
 
 
+@pytest.mark.parametrize("method", ["auto", "pi"])
+def test_free_moves_that_can_dawdle_for_ever_so_long(method):
+    """Drifting away from the exit is as good as heading for it, and takes some 9 ** 300 steps."""
+    n = 300
+    walk = [[(0, {max(s - 1, 0): 1 - up, s + 1: up}) for up in (0.1, 0.9)] for s in range(n)]
+    mdp = model(*walk, [(-0.3, {n + 1: 0.3, n + 2: 0.7})], [(0, n + 1)], [(0, n + 2)])
+    assert mk.solve(mdp, mk.Total(), method).value[0] == pytest.approx(-0.3)
+    mdp = model(*walk, [(0, {n + 1: 0.3, n + 2: 0.7})], [(1, n + 1)], [(2, n + 2)])
+    assert mk.solve(mdp, mk.Average(), method).value[0] == pytest.approx(1.7)
+
+
 def test_value_iteration_admits_being_fooled():
     with pytest.raises(mk.ConvergenceError) as caught:
         mk.solve(two_ladders(40), mk.Total(), "vi", max_iterations=10_000)

@@ -219,15 +219,16 @@ def residuals(
     for state in range(uint64(begin), uint64(end)):
         lost = (1 - discount) * (coarse[state] + fine[state])
         for pair in range(uint64(first[state]), uint64(first[state + ONE])):
-            total, size = 0.0, 0.0
+            total, size, exact = 0.0, 0.0, costs[pair] == 0 and (discount == 1 or coarse[state] == 0)
             for k in range(uint64(indptr[pair]), uint64(indptr[pair + ONE])):
                 large, small = coarse[columns[k]] - coarse[state], fine[columns[k]] - fine[state]
                 total += probs[k] * (large + small)
                 size += probs[k] * (abs(large) + abs(small))
+                exact &= (large == 0) & (small == 0)  # size cannot tell: it may underflow
             result[pair] = costs[pair] + discount * total - lost
             size = abs(costs[pair]) + discount * size + abs(lost)
             operations = 3 * (indptr[pair + ONE] - indptr[pair]) + roundings + 12
-            error[pair] = operations * ROUNDOFF * size + (UNDERFLOW if size > 0 else 0.0)
+            error[pair] = operations * ROUNDOFF * size + (0.0 if exact else UNDERFLOW)
 
 
 @kernel()

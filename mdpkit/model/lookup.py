@@ -112,7 +112,7 @@ def policy_weights(mdp: MDP, policy: Any) -> Floats:
     table[owners, mdp._action] = 0
     if table.any():
         raise _unavailable(mdp, *map(int, np.argwhere(table)[0]))
-    return weights
+    return np.asarray(weights)
 
 
 def _indices_of(mdp: MDP, policy: Mapping[Any, Any]) -> Ints:

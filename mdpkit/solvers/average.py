@@ -13,7 +13,7 @@ from mdpkit.errors import MDPError
 from mdpkit.solvers.collapse import Task, solve_components, solve_stopping
 from mdpkit.solvers.engine import refine
 from mdpkit.solvers.problems import Gain, Multichain
-from mdpkit.solvers.run import Answer, Run, Tolerance
+from mdpkit.solvers.run import Answer, Tolerance
 
 
 def solve_average(task: Task) -> Answer:
@@ -45,8 +45,7 @@ def _multichain(task: Task, graph: Graph, components: EndComponents, finer: Tole
     answer.value, answer.bias = np.clip(answer.value, answer.lower, answer.upper), staying.bias
     task.run.method, task.run.finished_by = method, label
     if not task.run.trouble:
-        aside = Run("auto", task.run.most, None, None)  # the gain is settled; this only picks among ties
-        aside.deadline, aside.seconds = task.run.deadline, task.run.seconds
+        aside = task.run.aside()  # the gain is settled; this only picks among ties
         ends = np.where(stays, _centred_bias(task, staying, components), np.inf)
         _cheapest_way_in(replace(task, run=aside, start=None, cost_error=None), graph, answer, ends, staying)
     return answer

@@ -1,6 +1,8 @@
 """Limits on metrics: from the best mixture of policies to one stationary policy, checked by evaluating it."""
 
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -9,7 +11,7 @@ from mdpkit.arrays import ROUNDOFF, Floats, Mask
 from mdpkit.chains.structure import Graph
 from mdpkit.checks import number
 from mdpkit.criteria import Average, Discounted
-from mdpkit.errors import MDPError, ModelError
+from mdpkit.errors import InfeasibleError, MDPError, ModelError
 from mdpkit.model import lookup
 from mdpkit.model.mdp import MDP
 from mdpkit.solution import ConstrainedSolution
@@ -17,6 +19,8 @@ from mdpkit.solvers.collapse import Task
 from mdpkit.solvers.front import check_request, following, new_run, solve_task, tolerance_for
 from mdpkit.solvers.mixtures import SLACK, Mixtures
 from mdpkit.solvers.run import Answer
+
+CLASSES = 8  # closed classes that are each tried as the home of the whole policy
 
 
 def solve_constrained(
@@ -52,7 +56,9 @@ def solve_constrained(
     start = np.full(mdp.n_states, 1 / mdp.n_states) if start is None else start
     with np.errstate(all="ignore"):
         mixtures = Mixtures(mdp, criterion, checked, start, method)
-        for weights in _candidates(mixtures, mixtures.optimise(rtol)):
+        shares = mixtures.optimise(rtol)
+        others = _from_one_class(mixtures, shares, rtol) if everywhere else ()
+        for weights in chain(_candidates(mixtures, shares), others):
             if (solution := _verified(mixtures, weights, rtol, everywhere)) is not None:
                 return solution
     raise _unattained(mixtures, everywhere)
@@ -68,12 +74,24 @@ def _candidates(mixtures: Mixtures, shares: Floats) -> Iterator[Floats]:
     yield _leading_into(graph, use, fallback)
     yield _proportional(graph, use, _proportional(graph, passing, _leading_into(graph, use, fallback)))
     classes = graph.end_components(use > 0)
-    for label in range(min(classes.size, 8)):
+    for label in range(min(classes.size, CLASSES)):
         yield _leading_into(graph, use * (classes.label == label)[graph.owners], fallback)
     # The closed classes may be joined, at no loss, by actions that are just as good.
     mixtures.columns.append(mixtures.column(_proportional(graph, _tied(mixtures, graph), graph.only(fallback))))
     for forced in (0.5, 0.05, 0.001):
         yield _leading_into(graph, _usage(mixtures, mixtures.master(forced)[0])[0], fallback)
+
+
+def _from_one_class(mixtures: Mixtures, shares: Floats, rtol: float) -> Iterator[Floats]:
+    """A mixture may meet the limits only on average over its start. One class may meet them for all states."""
+    mdp, limits = mixtures.mdp, dict(zip(mixtures.names, mixtures.limits, strict=True))
+    use = _usage(mixtures, np.pad(shares, (0, len(mixtures.columns) - len(shares))))[0]
+    classes = Graph(mdp._rows).end_components(use > 0)
+    for label in range(min(classes.size, CLASSES)):
+        members = classes.label == label
+        local = Mixtures(mdp, mixtures.criterion, limits, members / members.sum(), mixtures.method)
+        with suppress(InfeasibleError):
+            yield from _candidates(local, local.optimise(rtol))
 
 
 def _usage(mixtures: Mixtures, shares: Floats) -> tuple[Floats, Floats]:
@@ -143,9 +161,9 @@ def _unattained(mixtures: Mixtures, everywhere: bool) -> MDPError:
     best = f"{mixtures.lower if mixtures.mdp.sense == 'min' else -mixtures.lower:.8g}"
     if isinstance(mixtures.criterion, Discounted):
         return MDPError(f"the optimum, about {best}, could not be confirmed to this rtol: try a looser one")
+    where = " from every state (pass initial= to fix the start)" if everywhere else ""
     return MDPError(
-        f"found no stationary policy that attains the optimum, {best}, within the limits"
-        f"{' from every state (pass initial= to fix the start)' if everywhere else ''}. The model is multichain, or nearly: "
-        "the optimum shares its time between closed classes. Discounted() with a discount near 1 has a "
-        "stationary optimum"
+        f"found no stationary policy that attains the optimum, {best}, within the limits{where}. The model is "
+        "multichain, or nearly so: the optimum shares its time between closed classes. Discounted() with a discount "
+        "near 1 has a stationary optimum"
     )

@@ -32,12 +32,13 @@ ROUNDS = 30
 
 def refine(problem: Problem, tolerance: Tolerance, start: Floats | None = None) -> Answer:
     """The best answer within reach. Its `bias` is the values that the proof rests on."""
-    run, n = problem.run, problem.rows.n_states
+    run = problem.run
     if run.method != "auto":
         problem.confirm()
     run.finished_by = run.method
-    values = np.zeros(n) if start is None else start.copy()
-    it = Iterate(problem, problem.costs, values, problem.rows.first[:-1].copy(), tolerance)
+    values, policy = problem.first_guess()
+    it = Iterate(problem, problem.costs, values if start is None else start.copy(), policy, tolerance)
+    it.move(0.0)  # puts the anchor, or the end, at 0
     stopped = _work(it)
     if it.fresh and problem.cost_error is None:
         quick = problem.quick_answer(it.image, it.low - it.noise, it.high + it.noise, it.policy)
@@ -76,7 +77,7 @@ def _correct(it: Iterate, tolerance: Tolerance, stopped: bool) -> Answer:
         answer.bias, excess = coarse, tolerance.excess(answer)
         progress = min(excess, 1e290) if tolerance.atol else _widest(answer)
         idle = 0 if progress < 0.5 * least else idle + 1
-        if best is None or progress <= least or excess <= 1:
+        if best is None or progress < least or excess <= 1:
             best, least = answer, progress
         if excess <= 1 or stopped or idle >= 2:
             break

@@ -1,6 +1,7 @@
 """The state that every method advances, and the one rule that says when it is done."""
 
 import math
+from typing import NoReturn
 
 import numpy as np
 
@@ -10,7 +11,7 @@ from mdpkit.kernels import bellman, threads
 from mdpkit.model.rows import Rows
 from mdpkit.solvers.floors import Floors
 from mdpkit.solvers.problems import Gain, Problem
-from mdpkit.solvers.run import Tolerance
+from mdpkit.solvers.run import Exhausted, Tolerance
 
 SLICE = 30_000_000  # nonzeros in one call of a kernel, so that Ctrl-C and time limits are noticed
 
@@ -52,11 +53,18 @@ class Iterate:
             lows, highs, changes = zip(*threads.run(kernel, problem.blocks, *rows.arrays, *state, *extra), strict=True)
             self.low, self.high, self.changes = min(lows), max(highs), sum(changes)
         self.fresh = True
-        self.noise = rows.relative_error * (2 * max(self.high, -self.low) + 4 * size)
+        scale = 2 * max(self.high, -self.low) + 4 * size
+        self.noise = rows.relative_error * scale + (bellman.UNDERFLOW if scale else 0.0)
         if not self.noise < 1e290:
-            raise ModelError("the values overflow float64: scale the costs down, or use inf for 'unavailable'")
+            self._overflow()
         self._measure()
         self.run.count(counts, self.spread * problem.amplification)
+
+    def _overflow(self) -> NoReturn:
+        if np.abs(self.problem.costs).max() > 1e200:
+            raise ModelError("the values overflow float64: scale the costs down, or use inf for 'unavailable'")
+        self.values[:], self.fresh, self.run.trouble = 0.0, False, "the iteration diverged"
+        raise Exhausted
 
     def _measure(self) -> None:
         problem, low, high = self.problem, self.low, self.high
@@ -74,7 +82,7 @@ class Iterate:
         aim = self._aim
         self.target = problem.target(aim, self.image, low, high) if isinstance(aim, Tolerance) else aim
 
-    def move(self, change: Floats) -> None:
+    def move(self, change: Floats | float) -> None:
         self.values += change
         if self.problem.anchor is not None:
             self.values -= self.values[self.problem.anchor]

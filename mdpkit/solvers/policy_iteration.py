@@ -20,7 +20,7 @@ def policy_iteration(it: Iterate) -> None:
     it.run.finished_by, reuse = "pi", False
     if not it.fresh:
         it.sweep()
-    exploded = 1e4 * it.spread
+    exploded, restarted = 1e4 * it.spread, False
     while not it.done and idle < PATIENCE:
         it.run.require_iteration()
         before, earlier = it.spread, it.policy.copy()
@@ -30,12 +30,12 @@ def policy_iteration(it: Iterate) -> None:
             return
         dear = work > DEAR * len(problem.rows.probs)
         if problem.discount == 1 and not reuse and not it.changes and it.spread > 0.01 * before:
-            problem.leak = max(1e-3 * problem.leak, 1e-40)  # the chain is slower than the leak
+            problem.leak = max(1e-3 * problem.leak, 1e-22)  # the chain is slower than the leak
         if it.changes and len(seen) >= CRAWLING and np.ndim(problem.anchor) == 0:
-            if it.spread > exploded:
-                exploded = math.inf
+            if it.spread > exploded and not restarted:
+                restarted = True
                 _head_for_the_best_state(it)
-            elif not dear:
+            elif it.spread <= exploded and not dear:
                 _spread_the_news(it, it.policy != earlier)
         if it.changes or reuse:
             _look_ahead(it, work)

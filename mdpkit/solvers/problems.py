@@ -2,18 +2,20 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from mdpkit.arrays import ROUNDOFF, Floats, Ints
+from mdpkit.chains.derive import cheapest
 from mdpkit.chains.linear import LinearSolver
 from mdpkit.chains.structure import EndComponents, Graph
 from mdpkit.kernels import bellman, threads
 from mdpkit.model.rows import Rows
 from mdpkit.solvers import proofs
-from mdpkit.solvers.run import Answer, Run, Tolerance
+from mdpkit.solvers.run import Answer, Exhausted, Run, Tolerance
 
 # Undiscounted policies are evaluated as if they ended with this chance a step, at the values so far.
 # That keeps the system regular even for a multichain policy, and does not move the fixed point.
@@ -58,6 +60,9 @@ class Problem:
         arguments = (*rows.arrays, costs, self.discount, rows.roundings, coarse, fine, result, error)
         threads.run(bellman.residuals, self.blocks, *arguments)
         return result, error
+
+    def first_guess(self) -> tuple[Floats, Ints]:
+        return np.zeros(self.rows.n_states), self.rows.first[:-1].copy()
 
     def confirm(self) -> None:
         """Called before any work that ends only if the problem has a solution."""
@@ -151,6 +156,18 @@ class Stopping(Problem):
     def target(self, tolerance: Tolerance, image: Floats, low: float, high: float) -> float:
         return 0.05 * tolerance.rtol * self._smallest + 1e-3 * tolerance.atol  # a guess: the proof decides
 
+    def first_guess(self) -> tuple[Floats, Ints]:
+        """Where moves are free, the cheapest first step says nothing: start from a policy that hurries to the end."""
+        if self.run.method not in ("vi", "lp") and (self.run.method == "pi" or self._has_free_moves()):
+            depth = self.graph.routes(self.end).depth.astype(float)
+            policy = self.proper(cheapest(self.rows, self.rows.matrix() @ depth)[1])
+            with suppress(Exhausted):
+                self.linear.prepare(policy, 0.0)
+                values = self.linear.solve(self.costs[policy])
+                if np.abs(values).max() <= 1e12 * np.abs(self.costs).max():
+                    return values, policy
+        return super().first_guess()
+
     def proper(self, policy: Ints) -> Ints:
         """`policy`, changed where it would never end."""
         ending = self.graph.routes(self.end, self.graph.only(policy)).reached
@@ -159,7 +176,22 @@ class Stopping(Problem):
     def prove(self, values: Floats, residual: Floats, error: Floats, policy: Ints) -> Answer:
         policy = self.proper(policy)
         answer = proofs.around(values, proofs.margin(self, values, residual, error, policy), policy)
+        size = float(np.abs(values).max())
+        if not (answer.upper - answer.lower).max() <= 1e-10 * size and size > 1e-250:
+            answer = proofs.narrowed(answer, self._prove_level(proofs.snapped(values, size), policy))
         slack = 0.0 if self.cost_error is None else self.cost_error * (1 + 4 * ROUNDOFF)
         lower = np.maximum(answer.lower, 0.0 if (self.costs >= slack).all() else -np.inf)
         upper = np.minimum(answer.upper, 0.0 if (self.costs <= -slack).all() else np.inf)
         return Answer(np.clip(values, lower, upper), lower, upper, policy)
+
+    def _has_free_moves(self) -> bool:
+        return bool(((self.costs <= 0) & (self.rows.columns[self.rows.indptr[:-1]] < self.rows.n_states - 1)).any())
+
+    def _prove_level(self, values: Floats, policy: Ints) -> Answer:
+        """Among equally good free moves, a policy can dawdle for so long that any rounding adds up to too much.
+
+        Where the values are exactly equal there is none.
+        """
+        residual, error = self.residuals(self.costs, values, np.zeros(len(values)))
+        error += 0.0 if self.cost_error is None else self.cost_error
+        return proofs.around(values, proofs.margin(self, values, residual, error, policy, level=True), policy)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from contextlib import suppress
 from typing import TYPE_CHECKING
 
@@ -16,6 +17,7 @@ if TYPE_CHECKING:
     from mdpkit.solvers.problems import Problem
 
 ATTEMPTS = 40
+GRID = 2.0**-42
 
 
 def shifted(values: Floats, low: float, high: float, policy: Ints) -> Answer:
@@ -34,14 +36,18 @@ def around(values: Floats, margin: Floats | float, policy: Ints) -> Answer:
 def narrowed(one: Answer, other: Answer) -> Answer:
     """What two proofs about the same policy show together."""
     lower, upper = np.maximum(one.lower, other.lower), np.minimum(one.upper, other.upper)
-    return Answer(np.clip(other.value, lower, upper), lower, upper, one.policy)
+    value = np.where(other.upper - other.lower < one.upper - one.lower, other.value, one.value)
+    return Answer(np.clip(value, lower, upper), lower, upper, one.policy)
 
 
-def margin(problem: Problem, values: Floats, residual: Floats, error: Floats, policy: Ints) -> Floats | float:
+def margin(
+    problem: Problem, values: Floats, residual: Floats, error: Floats, policy: Ints, level: bool = False
+) -> Floats | float:
     """A vector w such that the optimum, and the policy's value, lie within `values +- w`; or infinity.
 
     It is enough that w falls by each pair's `need` in one step of that pair. Then no action can improve
     on `values - w`, and the policy cannot worsen `values + w`. How w is found does not matter: it is checked.
+    With `level`, w is kept exactly constant where the values are.
     """
     need = error - residual
     need[policy] = error[policy] + np.abs(residual[policy])
@@ -61,12 +67,24 @@ def margin(problem: Problem, values: Floats, residual: Floats, error: Floats, po
         for _ in range(ATTEMPTS):
             problem.linear.prepare(choice, 1 - problem.discount)
             w = np.maximum(problem.linear.solve(need[choice] + slack), 0.0)
-            spare, worst = cheapest(problem.rows, -(missing := shortfall(w)))
-            if not np.isfinite(w).all():
+            if not w.max() < 1e250:
                 break
+            if level:
+                digits, exponents = np.frexp(w)
+                w = np.ldexp(snapped(digits, 1.0), exponents)
+            spare, worst = cheapest(problem.rows, -(missing := shortfall(w)))
             if (missing <= 0).all():
                 return w
-            rough = problem.rows.relative_error * w if problem.linear.exact else 1e-6 * slack.max()
-            slack = np.maximum(slack + 4 * np.maximum(missing[choice], 0.0), 4 * rough)
-            choice = np.where(spare < 0, worst, choice)
+            rough = 4 * (GRID if level else problem.rows.relative_error) * w
+            rough = rough if problem.linear.exact else np.full(len(w), 1e-3 * slack.max())
+            slack = slack + 4 * np.maximum(missing[choice], 0.0)
+            if level:  # where w is exactly level it needs no slack, and could not afford any
+                rough = np.where(problem.residuals(np.zeros(len(need)), w, zeros)[1][choice] > 0, rough, 0.0)
+            slack, choice = np.maximum(slack, rough), np.where(spare < 0, worst, choice)
     return np.inf
+
+
+def snapped(values: Floats, size: float) -> Floats:
+    """Rounded so that values which differ by rounding errors alone become equal."""
+    step = GRID * 2.0 ** math.frexp(size)[1]
+    return np.asarray(np.round(values / step) * step)

@@ -57,6 +57,12 @@ class Run:
         self.iterations = 0
         self.trouble: str | None = None  # why the work ended early
 
+    def aside(self) -> Run:
+        """A run for a side question. It shares the deadline, but not the method or the count."""
+        other = Run("auto", 10_000, self.seconds, None)
+        other.deadline = self.deadline
+        return other
+
     def pause(self) -> None:
         if time.monotonic() > self.deadline:
             self.trouble = f"the time limit of {self.seconds:g} s passed"

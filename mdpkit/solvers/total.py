@@ -9,11 +9,11 @@ import numpy as np
 
 from mdpkit.arrays import ROUNDOFF, Floats, Ints, Mask
 from mdpkit.chains.structure import EndComponents, Graph
-from mdpkit.errors import ModelError
+from mdpkit.errors import MDPError, ModelError
 from mdpkit.model.names import listing
 from mdpkit.solvers.collapse import Task, solve_components, solve_stopping
 from mdpkit.solvers.problems import Problem
-from mdpkit.solvers.run import Answer, Run, Tolerance
+from mdpkit.solvers.run import Answer, Tolerance
 
 
 class Cycles(NamedTuple):
@@ -94,8 +94,10 @@ def _cycles(task: Task, graph: Graph, allowed: Mask) -> Cycles:
         return cycles._replace(sinking=sinking, policy=policy)
     members = np.isin(loops.label, mixed)
     loops = graph.end_components(loops.inner & members[graph.owners])
-    exactly = replace(task, run=Run("auto", np.inf, None, None), tolerance=Tolerance(1e-3, 0.0), start=None)
+    exactly = replace(task, run=task.run.aside(), tolerance=Tolerance(1e-3, 0.0), start=None)
     gains = solve_components(exactly, graph, loops)
+    if exactly.run.trouble:
+        raise MDPError(f"{exactly.run.trouble} before it was known whether the model's cycles gain or lose")
     assert gains.bias is not None
     falling, level = members & (gains.upper < 0), members & (gains.lower <= 0) & (gains.upper >= 0)
     potential = np.where(level, gains.bias, 0.0)

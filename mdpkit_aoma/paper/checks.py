@@ -89,10 +89,8 @@ def proposition_2(case: Case) -> float:
     leave = 1 - (1 - system.q) * (1 - system.p_success)
     slope = 0.0 if case.as_printed else system.beta * (1 - leave) / leave
     scale = cost + 1e-6 * np.abs(bias).max() + _least(case)
-    return max(
-        float(np.abs(residual).max()) / scale,
-        abs(bias[start + 1] - bias[start] - slope) * leave / (scale + 1),
-    )
+    growth = abs(bias[start + 1] - bias[start] - slope) * leave / (scale + 1)
+    return float(max(np.abs(residual).max() / scale, growth))
 
 
 def _structure(case: Case, solution: mk.Solution, max_age: int | None) -> float:
@@ -101,7 +99,8 @@ def _structure(case: Case, solution: mk.Solution, max_age: int | None) -> float:
     except StructureError:
         return math.inf
     if case.system.p + case.system.q <= 1:  # then transmitting when synced goes with threshold 1
-        policy = SwitchingPolicy(*(0 if rule.synced else rule.threshold for rule in policy._rules))
+        x, y = (0 if rule.synced else rule.threshold for rule in policy._rules)
+        policy = SwitchingPolicy(x, y)
     return _apart(solution.value[0], performance(case.system, policy, max_age).cost, _least(case))
 
 
@@ -168,8 +167,8 @@ def proposition_5(case: Case) -> float:
         expected = formulas.distribution(x, y, limit)
         for row, side in zip(expected, formulas.sides(x, y), strict=True):
             row[-1] = row[-2] * side.stay * side.lost / (1 - side.stay * side.lost)
-        sigmas = [formulas.sigma(x, y, limit), performance(case.system, policy, limit).truncation_error]
-        found += [_apart(shares, expected), _apart(whole, [cut + float(sigma) for sigma in sigmas])]
+        sigmas = [float(formulas.sigma(x, y, limit)), performance(case.system, policy, limit).truncation_error]
+        found += [_apart(shares, expected), _apart(whole, [cut + sigma for sigma in sigmas])]
     return max(found)
 
 
@@ -249,7 +248,7 @@ def sample(count: int, seed: int, system: System | None = None, as_printed: bool
     random = np.random.default_rng(seed)
 
     def draw() -> Case:
-        drawn = System(*random.uniform(0.05, 0.95, 4), 10 ** random.uniform(-2, 1))
+        drawn = System(*np.r_[random.uniform(0.05, 0.95, 4), 10 ** random.uniform(-2, 1)])
         x, y = random.integers(1, 13, 2).tolist()
         return Case(system or drawn, x, y, random.uniform(0.1, 1), random.uniform(0.1, 1), as_printed)
 
