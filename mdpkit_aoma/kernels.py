@@ -233,7 +233,7 @@ def _exact_rules(cheap: Phase, dear: Phase, low: float, high: float) -> tuple[Ru
     if cheap.weight == 0:
         return one, _best_rule(dear, high, other_quiet, other_offset, 0.0, 0.0, 1.0)[0], True
     log_gap, least, most, settling = 0.0, -math.inf, 0.0, False
-    for _ in range(500):
+    for turn in range(500):
         gap, before = math.exp(log_gap), (one, two)
         cost = low * (1 - gap if gap < 0.5 else -math.expm1(log_gap))
         other_gap, other_log, share = gap, log_gap, 1.0
@@ -244,7 +244,8 @@ def _exact_rules(cheap: Phase, dear: Phase, low: float, high: float) -> tuple[Ru
         one, excess, length = _best_rule(cheap, low, quiet, offset, cost, log_gap, gap)
         two, more, longer = _best_rule(dear, high, other_quiet, other_offset, cost, other_log, other_gap)
         step = -(excess + more) / (low * (length + share * longer))
-        if settling and ((one, two) == before or abs(step) <= -1e-15 * log_gap):
+        swapping = turn > 100 and abs(step) * gap * low <= 1e-12 * cost  # two rules that tie but for rounding
+        if settling and ((one, two) == before or abs(step) <= -1e-15 * log_gap or swapping):
             return one, two, True
         own = log_gap + math.log1p(step) if step > -1 else -math.inf  # where these two rules stand
         least, most = own if log_gap <= least else max(least, own), log_gap if step < 0 else most

@@ -48,7 +48,7 @@ def _reach(phase: Phase, other_cost: Floats, max_age: int) -> Floats:
     bound = np.ceil(np.nan_to_num(threshold_bound(phase, other_cost), nan=np.inf))
     stay = (1 - phase.recovery) * (1 - phase.success)
     safe = (bound < max_age - 1) & (stay ** (max_age - 1 - bound) < 1e-9 * phase.recovery)
-    return np.where(safe, bound, max_age)
+    return np.where(safe, bound, math.inf)
 
 
 def _options(system: System, max_age: int) -> Floats:

@@ -13,10 +13,13 @@ def between(low, high):
     return st.integers(0, 1000).map(lambda k: round(low + (high - low) * k / 1000, 6))
 
 
-def systems(beta=None):
+ORDINARY_BETA = between(0.1, 0.9)
+
+
+def systems(beta=ORDINARY_BETA):
     chance = between(0.05, 0.95)
     price = st.just(0) | between(-2, 1).map(lambda e: 10**e)
-    return st.builds(aoma.System, chance, chance, between(0.2, 1) | st.just(1), beta or between(0.1, 0.9), price)
+    return st.builds(aoma.System, chance, chance, between(0.2, 1) | st.just(1), beta, price)
 
 
 ANY_BETA = between(0, 1) | st.sampled_from([0, 1])

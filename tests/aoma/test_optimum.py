@@ -116,6 +116,23 @@ def test_no_neighbour_beats_the_exact_optimum(p, q, success, beta, price):
             assert precise_cost(system, aoma.SwitchingPolicy(*neighbour)) >= least * (1 - mpmath.mpf(10) ** -25)
 
 
+def test_a_price_at_which_two_thresholds_tie():
+    assert aoma.optimize(aoma.System(0.2723, 0.9464, 0.2, 0.1, 0.0006970632092114445)).policy.ma_threshold in (80, 81)
+
+
+def test_a_price_at_which_sending_always_ties_with_silence():
+    price = 0.051368132029801394
+    assert aoma.optimize(aoma.System(0.9585, 0.6424, 1, 0.8773, price)).cost == pytest.approx(price, rel=1e-12)
+
+
+@pytest.mark.parametrize("max_age", [1, 2])
+def test_the_search_may_send_when_synced_and_never_in_error(max_age):
+    system = aoma.System(0.95, 0.5, 0.72, 0.37, 0.1)
+    least = mk.solve(aoma.build_mdp(system, max_age), mk.Average()).value[0]
+    with pytest.warns(aoma.TruncationWarning):
+        assert aoma.optimize(system, "search", max_age).cost == pytest.approx(least, rel=1e-8)
+
+
 @pytest.mark.parametrize("method", ["search", "rvi", "pi"])
 def test_running_into_the_truncation_is_said(method):
     with pytest.warns(aoma.TruncationWarning, match="runs into max_age = 10"):
