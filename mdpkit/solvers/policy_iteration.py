@@ -17,7 +17,7 @@ FEW = 0.05  # of the states
 
 def policy_iteration(it: Iterate) -> None:
     problem, seen, least, idle = it.problem, set[int](), math.inf, 0
-    it.run.finished_by, reuse = "pi", False
+    it.run.finished_by, reuse, misled = "pi", False, False
     if not it.fresh:
         it.sweep()
     exploded, restarted = 1e4 * it.spread, False
@@ -40,7 +40,8 @@ def policy_iteration(it: Iterate) -> None:
         if it.changes or reuse:
             _look_ahead(it, work)
         # Once the policy has nearly settled, dear factors serve on for as long as they help.
-        reuse = dear and np.mean(it.policy != earlier) < FEW and it.spread < 0.5 * before
+        misled |= reuse and it.spread > before  # old factors can overshoot, and then lead in circles
+        reuse = dear and not misled and np.mean(it.policy != earlier) < FEW and it.spread < 0.5 * before
         mark = zlib.crc32(it.policy.data)
         novel = mark not in seen and it.spread > 1000 * it.noise
         idle = 0 if novel or it.spread < 0.9 * least else idle + 1

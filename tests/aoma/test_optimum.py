@@ -116,6 +116,10 @@ def test_no_neighbour_beats_the_exact_optimum(p, q, success, beta, price):
             assert precise_cost(system, aoma.SwitchingPolicy(*neighbour)) >= least * (1 - mpmath.mpf(10) ** -25)
 
 
+def test_policy_iteration_where_old_factors_would_lead_in_circles():
+    assert aoma.optimize(aoma.System(0.6854, 0.01, 0.2, 0, 0.01), "pi", 30).cost == 0
+
+
 def test_a_price_at_which_two_thresholds_tie():
     assert aoma.optimize(aoma.System(0.2723, 0.9464, 0.2, 0.1, 0.0006970632092114445)).policy.ma_threshold in (80, 81)
 
