@@ -25,6 +25,9 @@ class Outcome:
     building: float = np.nan
     memory: float = np.nan
 
+    def __str__(self):
+        return f"{self.seconds:.3g} ({self.method})" if self.status == "ok" else self.status
+
 
 def work(pipe, mdp, discount, solver, method):
     """Send the time to build, then the time and answer of a solve, for as long as the parent asks."""
@@ -34,8 +37,8 @@ def work(pipe, mdp, discount, solver, method):
     resource.setrlimit(resource.RLIMIT_AS, (half, half))
     adapter = peers.SOLVERS[solver][0]
     try:
-        for warm_up in (mk.gallery.garnet(500), mk.gallery.grid(30)):  # compiles what is jitted
-            adapter(warm_up, discount, method)() if solver in ("mdpkit", "quantecon") else None
+        if solver in ("mdpkit", "quantecon"):  # compile on a model with no ties, on which quantecon's PI can cycle
+            adapter(mk.gallery.garnet(500), discount, method)()
         while pipe.recv():
             start = time.perf_counter()
             run = adapter(mdp, discount, method)
@@ -55,7 +58,7 @@ class Stopped(Exception):
 
 def receive(pipe, seconds):
     try:
-        message = pipe.recv() if pipe.poll(seconds) else f"over {seconds:.0f} s"
+        message = pipe.recv() if pipe.poll(seconds) else f"over {seconds:.3g} s"
     except (EOFError, OSError):
         message = "crashed"
     if isinstance(message, str):
@@ -108,18 +111,17 @@ def checker(mdp, discount):
 
 
 def contest(mdp, discount, limit, earlier=None):
-    """Each solver's best outcome. With `earlier` outcomes, only the two fastest peers' best methods run."""
+    """Each solver's best outcome. With `earlier` outcomes, only the two fastest peers run."""
     error_of, found = checker(mdp, discount), {}
     leaders = earlier and sorted(earlier, key=lambda solver: earlier[solver].seconds)[:3]
     for solver, (_, *offered) in peers.SOLVERS.items():
         methods, tried = offered[discount is None], []
-        if earlier:
-            methods = [earlier[solver].method] if solver in leaders and earlier[solver].status == "ok" else []
+        if earlier and (solver not in leaders or earlier[solver].status != "ok"):
+            methods = []
         for method in methods:
             best = min((outcome.seconds for outcome in tried), default=np.inf)
             tried.append(attempt(mdp, discount, solver, method, min(limit, 2 * best + 0.5), error_of))
-            if tried[-1].status in ("not installed", "out of memory"):
-                break
+            print(f"  {solver}, {method}: {tried[-1]}", flush=True)
         found[solver] = min(tried, key=lambda o: o.seconds, default=Outcome(status="-" if earlier else "not offered"))
     return found
 
@@ -129,10 +131,7 @@ def speed_up(outcomes):
 
 
 def tabulate(results):
-    def cell(outcome):
-        return f"{outcome.seconds:.3g} ({outcome.method})" if outcome.status == "ok" else outcome.status
-
-    rows = [[name, *map(cell, outcomes.values()), speed_up(outcomes)] for name, outcomes in results.items()]
+    rows = [[name, *outcomes.values(), speed_up(outcomes)] for name, outcomes in results.items()]
     ratios = [row[-1] for row in rows if row[0] in common.WORKLOADS and np.isfinite(row[-1])]
     if ratios:
         rows.append([f"geometric mean of {len(ratios)}", *[""] * len(peers.SOLVERS), statistics.geometric_mean(ratios)])

@@ -18,4 +18,4 @@ def lazy_exports(package: str, sources: Mapping[str, str]) -> tuple[Callable[[st
         setattr(sys.modules[package], name, found)
         return found
 
-    return find, lambda: sorted(homes)
+    return find, lambda: sorted(sys.modules[package].__all__)

@@ -36,9 +36,9 @@ class Fit:
 def fit(trace: Any) -> Fit:
     """Fit the source to a sequence of 0, 1 and -1 (a break). Warns if the data are few, or do not fit.
 
-    >>> found = fit([0, 0, 0, 0, 0, 1, 0, 1, 1, 1, 0, 0, 1] * 5 + [0])
-    >>> round(found.p.mean, 3), round(found.q.mean, 3)
-    (0.375, 0.6)
+    >>> found = fit(np.random.default_rng(0).random(10_000) < 0.25)
+    >>> found.p.low < 0.25 < found.p.high, found.geometric
+    (True, True)
     """
     states = checked_trace(trace)
     before, after = states[:-1], states[1:]

@@ -1,0 +1,65 @@
+"""The direction of imports, and what the packages export."""
+
+import ast
+import importlib
+from pathlib import Path
+
+import pytest
+
+import mdpkit
+import mdpkit.plugin
+
+ROOT = Path(__file__).parent.parent
+LAYERS = [
+    "errors", "arrays", "checks", "lazy", "progress", "criteria", "solution", "model", "kernels", "chains",
+    "solvers", "formats", "sweeps", "gallery", "plugin", "__init__", "cli", "__main__",
+]  # fmt: skip
+
+
+def imported(node):
+    """The dotted names that code imports when it runs, at the top or within functions."""
+    if isinstance(node, ast.Import):
+        yield from (alias.name for alias in node.names)
+    elif isinstance(node, ast.ImportFrom):
+        assert not node.level, "imports are absolute"
+        yield from (f"{node.module}.{alias.name}" for alias in node.names)
+    typing_only = isinstance(node, ast.If) and ast.unparse(node.test) == "TYPE_CHECKING"
+    for child in node.orelse if typing_only else ast.iter_child_nodes(node):
+        yield from imported(child)
+
+
+def imports_in(package):
+    """Each file's layer, with each name that it imports."""
+    paths = (ROOT / package).rglob("*.py")
+    return [
+        (path.relative_to(ROOT / package).parts[0].removesuffix(".py"), name)
+        for path in paths
+        for name in imported(ast.parse(path.read_text("utf-8")))
+    ]
+
+
+def test_each_layer_imports_only_those_above_it():
+    def rank(name):
+        layer = f"{name}.".split(".")[1]
+        return LAYERS.index(layer if layer in LAYERS else "__init__")
+
+    ours = [(layer, name) for layer, name in imports_in("mdpkit") if name.startswith("mdpkit")]
+    assert ("solvers", "mdpkit.model.rows.Rows") in ours
+    assert [(layer, name) for layer, name in ours if "aoma" in name or rank(name) > LAYERS.index(layer)] == []
+
+
+def test_the_plugin_uses_only_what_is_exported():
+    public = {"mdpkit", "mdpkit.plugin"}
+    public |= {f"{module.__name__}.{name}" for module in (mdpkit, mdpkit.plugin) for name in module.__all__}
+    used = {name for _, name in imports_in("mdpkit_aoma") if name.split(".")[0] == "mdpkit"}
+    assert used and used <= public
+
+
+@pytest.mark.parametrize("package", ["mdpkit", "mdpkit.plugin", "mdpkit_aoma"])
+def test_type_checkers_and_python_see_the_same_exports(package):
+    module = importlib.import_module(package)
+    imports = [node for node in ast.walk(ast.parse(Path(module.__file__).read_text())) if type(node) is ast.ImportFrom]
+    sources = {alias.name: node.module for node in imports for alias in node.names}
+    for name in module.__all__:
+        assert name in dir(module)
+        assert getattr(module, name) is getattr(importlib.import_module(sources[name]), name)
