@@ -4,6 +4,7 @@ import os
 import re
 import warnings
 from typing import Any
+from unicodedata import normalize
 
 import numpy as np
 
@@ -36,6 +37,8 @@ def read_log(
     """
     table = read_table(path, _locate)
     try:
+        if not len(table.lines):
+            raise ModelError("the log has no readings")
         headings = [re.sub(r"\(.*\)|\[.*\]|[\s_]", "", name.casefold()) for name in table.header]
         clock = [index for index, name in enumerate(headings) if name in TIMES]
         clock = clock if time_column is None else [_position(table, time_column)]
@@ -73,7 +76,8 @@ def _is_alarm_row(rows: list[list[str]], earlier: list[int], column: int) -> boo
 
 
 def _position(table: Any, name: str) -> int:
-    matches = [index for index, heading in enumerate(table.header) if heading.casefold() == name.strip().casefold()]
+    wanted, *headings = (normalize("NFC", text.strip().casefold()) for text in [name, *table.header])
+    matches = [index for index, heading in enumerate(headings) if heading == wanted]
     if len(matches) != 1:
         raise ModelError(f"there is no single column {name!r} among {', '.join(map(repr, table.header))}")
     return matches[0]
@@ -90,7 +94,7 @@ def _guess(table: Any, headings: list[str], clock: list[int], alarm_above: float
 
 
 def _word(text: str) -> str:
-    return re.sub(r"^([01])[.,]0+$", r"\1", text.casefold())
+    return re.sub(r"^([01])([.,]0+)?(e[-+]?0+)?$", r"\1", text.casefold())
 
 
 def _states(table: Any, column: int, alarm_above: float | None) -> Trace:

@@ -95,6 +95,21 @@ def test_bad_input(run, tmp_path, command, message):
     assert message in run(command, 2)
 
 
+def test_names_beyond_ascii(run, tmp_path):
+    (tmp_path / "m.csv").write_text("state,action,to,p,cost\n良好,läuft,ok,1,1\nok,läuft,良好,1,3\n", "utf-8")
+    (tmp_path / "p.csv").write_text("state,action\n良好,la\u0308uft\nok,la\u0308uft\n", "utf-8")
+    assert run("evaluate m.csv --average --policy p.csv --json")["value"] == pytest.approx([2, 2])
+    assert "\n良好   läuft   2 " in run("solve m.csv --average")  # each of those letters is two columns wide
+
+
+@pytest.mark.parametrize(
+    ("row", "message"), [("good,run,", "line 2: there is no number"), ("good,run,1", "no action for 'worn', 'broken'")]
+)
+def test_incomplete_randomized_policies(run, tmp_path, row, message):
+    (tmp_path / "p.csv").write_text(f"state,action,probability\n{row}\n")
+    assert message in run("evaluate example:machine.csv --average --policy p.csv", 2)
+
+
 def test_compare(run, monkeypatch):
     lines = run(f"aoma compare {SYSTEM} --transmit-cost 8").splitlines()[2:6]
     assert all("(2, 22)" in line and "0.596134" in line for line in lines)

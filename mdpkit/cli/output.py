@@ -8,6 +8,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Annotated, Any
 
 import typer
+from rich.cells import cell_len, set_cell_size
 
 JsonFlag = Annotated[bool, typer.Option("--json", help="Print JSON.")]
 
@@ -20,19 +21,18 @@ def print_json(content: Any) -> None:
 def print_table(header: Sequence[str] | None, rows: Iterable[Sequence[Any]]) -> None:
     """Print aligned columns. Floats get 7 digits; nothing is wrapped or cut."""
     table = [[_shown(cell) for cell in row] for row in [*([header] if header else []), *rows]]
-    widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+    widths = [max(map(cell_len, column)) for column in zip(*table, strict=True)]
     if header:
         table.insert(1, ["-" * width for width in widths])
-    text = "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in table)
-    encoding = sys.stdout.encoding or "utf-8"
-    print(text.encode(encoding, "backslashreplace").decode(encoding))
+    print("\n".join("  ".join(map(set_cell_size, row, widths)).rstrip() for row in table))
 
 
 def _shown(cell: Any) -> str:
     if isinstance(cell, bool):
         return "yes" if cell else "no"
     text = f"{cell:.7g}" if isinstance(cell, float) else "" if cell is None else str(cell)
-    return text if text.isprintable() else repr(text)
+    encoding = sys.stdout.encoding or "utf-8"
+    return (text if text.isprintable() else repr(text)).encode(encoding, "backslashreplace").decode(encoding)
 
 
 def _plain(item: Any) -> Any:

@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Sequence
 from pathlib import Path
+from unicodedata import normalize
 
 import numpy as np
 
@@ -9,7 +10,7 @@ from mdpkit.arrays import Array, Ints
 from mdpkit.errors import ModelError
 from mdpkit.formats import files
 from mdpkit.formats.sheets import Table, read_table
-from mdpkit.formats.table import locate, role_of
+from mdpkit.formats.table import filled, locate, role_of
 from mdpkit.model.mdp import MDP
 from mdpkit.model.names import listing
 
@@ -26,7 +27,8 @@ def read_policy(path: Path, mdp: MDP, horizon: int | None = None) -> Array:
         if "probability" in columns and "time" not in columns:
             table.refuse(columns["action"], action < 0, "the action is missing")
             policy = np.zeros((mdp.n_states, mdp.n_actions))
-            np.add.at(policy, (state, action), table.numbers(columns["probability"]))
+            np.add.at(policy, (state, action), filled(table, columns["probability"]))
+            _require_actions(mdp, np.flatnonzero(~policy.any(axis=1)))
             return policy
         time = _times(table, columns["time"], horizon, action) if "time" in columns else np.zeros_like(state)
         actions = np.full((horizon if "time" in columns and horizon is not None else 1, mdp.n_states), -1)
@@ -35,16 +37,23 @@ def read_policy(path: Path, mdp: MDP, horizon: int | None = None) -> Array:
         differs = np.zeros(len(state), bool)
         differs[given] = actions[time[given], state[given]] != action[given]
         table.refuse(columns["state"], differs, "the state {} has two actions; add a probability column")
-        if (actions < 0).any():
-            raise ModelError(f"there is no action for {listing(mdp.states, np.flatnonzero((actions < 0).any(0)))}")
+        _require_actions(mdp, np.flatnonzero((actions < 0).any(axis=0)))
         return actions if "time" in columns else actions[0]
+
+
+def _require_actions(mdp: MDP, lacking: Ints) -> None:
+    if len(lacking):
+        raise ModelError(f"there is no action for {listing(mdp.states, lacking)}")
 
 
 def _indices(table: Table, column: int, names: Sequence[Hashable], what: str) -> Ints:
     """-1 for an empty action, as in the last step of a finite horizon."""
     codes, texts = table.labels(column)
     numbers = ({"": -1} if what == "action" else {}) | {str(name): index for index, name in enumerate(names)}
-    indices: Ints = np.array([numbers.get(text, -2) for text in texts], np.int64)[codes]
+    if not numbers.keys() >= set(texts):  # an editor may have stored the accents another way
+        composed = {normalize("NFC", name): index for name, index in numbers.items()}
+        numbers = {text: composed.get(normalize("NFC", text), -2) for text in texts} | numbers
+    indices: Ints = np.array([numbers[text] for text in texts], np.int64)[codes]
     table.refuse(column, indices == -2, f"the model has no {what} {{}}; it has {listing(names)}")
     return indices
 

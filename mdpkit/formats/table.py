@@ -2,6 +2,7 @@
 
 import math
 import re
+import unicodedata
 import warnings
 from collections.abc import Hashable, Iterator, Sequence
 from pathlib import Path
@@ -47,7 +48,7 @@ def read(data: bytes, options: Options) -> Contents:
     columns = _columns(table)
     states, (source, target) = _names(table, [columns["state"], columns["next state"]], "state")
     actions, (action,) = _names(table, [columns["action"]], "action")
-    probabilities = _filled(table, columns["probability"])
+    probabilities = filled(table, columns["probability"])
     table.refuse(columns["probability"], (probabilities < 0) | (probabilities > 1.001), "{} is not a probability")
     pair, first = _pairs(source * len(actions) + action)
     matrix = by_pair(pair, target, probabilities, len(first), len(states))
@@ -110,7 +111,8 @@ def _check_lookalikes(table: Table, column: int, parts: list[tuple[Ints, list[st
 
     def key(text: str) -> Any:
         value = to_number(text) if text[0] in "0123456789-." else math.nan
-        return " ".join(text.casefold().split()) if math.isnan(value) else value
+        plain = " ".join(unicodedata.normalize("NFKC", text).casefold().split()).rstrip(".,;")
+        return plain if math.isnan(value) else value
 
     own, (codes, texts) = {key(text): text for text in parts[0][1]}, parts[-1]
     if len(own) < len(parts[0][1]):
@@ -132,7 +134,8 @@ def _pairs(keys: Ints) -> tuple[Ints, Ints]:
     return np.repeat(pair, np.diff(runs, append=len(keys))), runs[first]
 
 
-def _filled(table: Table, column: int) -> Floats:
+def filled(table: Table, column: int) -> Floats:
+    """A column that must have a number in every row."""
     values = table.numbers(column)
     table.refuse(column, np.isnan(values), f"there is no number under {table.header[column]!r}")
     return values
@@ -141,12 +144,12 @@ def _filled(table: Table, column: int) -> Floats:
 def _amounts(table: Table, columns: dict[str, int]) -> Iterator[tuple[str, Floats]]:
     for index, heading in enumerate(table.header):
         if index in (columns.get("cost"), columns.get("reward")):
-            yield heading, _filled(table, index)
+            yield heading, filled(table, index)
         elif heading and index not in columns.values():
             try:
                 if table.header.count(heading) > 1:
                     raise ModelError("two columns have that name")
-                yield heading.removeprefix(METRIC), _filled(table, index)
+                yield heading.removeprefix(METRIC), filled(table, index)
             except ModelError as error:
                 warnings.warn(f"the column {heading!r} is not used as a metric ({error})", stacklevel=5)
 

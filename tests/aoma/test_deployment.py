@@ -108,6 +108,8 @@ def read(tmp_path, text, **options):
     [
         ("1\n0\n\n1\n", {}),
         ("alarm\nTRUE\nfalse\nNA\n true \n", {}),
+        ("alarm\n1.00E+00\n0E+00\n\n1e0\n", {}),
+        ("Du\u0308se,other\n1,0\n0,0\n,0\n1,0\n", {"column": "düse"}),
         ("Alarm\nnormal\n\nalarm\n", {}),
         ("state\nalarm\nnormal\n\nalarm\n", {}),
         ("Pump 7, week 3\n\nt;site;alarm\n1;a;1,0\n2;a;0\n3;a;\n4;a;1\n", {}),
@@ -140,6 +142,8 @@ def test_gaps_and_disorder_break_the_sequence(tmp_path):
     ("text", "message"),
     [
         ("alarm\n0\n2.5\n", r"line 3: '2\.5' is not 0/1.*alarm_above"),
+        ("", "no readings"),
+        ("time,alarm\n", "no readings"),
         ("a,b\n0,1\n1,0\n", "which holds the alarms"),
         ("date,alarm\n01/02/2024,0\n01/03/2024,1\n01/04/2024,1\n", "day or the month first"),
         ("time,alarm\n2024-01-01,0\nsoon,1\n2024-01-03,1\n", "line 3: the time 'soon'"),
