@@ -17,7 +17,9 @@ from numpy import uint64
 from mdpkit.arrays import Array, Columns, Floats, Ints
 from mdpkit.kernels.jit import kernel
 
-ZERO, ONE, SIX, LOW_BITS = uint64(0), uint64(1), uint64(6), uint64(63)
+ZERO, ONE, TWO, THREE, FOUR, SIX = map(uint64, (0, 1, 2, 3, 4, 6))
+LOW_BITS = uint64(63)
+LONG_ROW = uint64(16)
 
 
 def _trailing_zeros(_: Any, word: Any) -> Any:
@@ -52,6 +54,34 @@ def _take_least(bits: Array, words: Array, groups: Array, top: uint64) -> uint64
     return column
 
 
+@kernel(inline="always")
+def _four_alike(ptr: Ints, middle: Ints, cols: Columns, row: uint64) -> bool:
+    """Whether each of three rows from here leads to the next row and, beyond it, to just what that one does."""
+    alike = True
+    for k in range(row, row + THREE):
+        this, after = uint64(k), uint64(k) + ONE
+        # A row that has eliminated this one holds all its pattern, so counting shows that it holds no more.
+        alike = (
+            alike
+            and ptr[after] - middle[this] == ptr[after + ONE] - middle[after] + 1
+            and cols[middle[this]] == after
+            and middle[after] > ptr[after]
+            and cols[middle[after] - 1] == this
+        )
+    return alike
+
+
+@kernel(fastmath={"contract"})
+def _add_four(ptr: Ints, cols: Columns, vals: Floats, last: uint64, count: uint64, size: uint64, dense: Floats) -> None:
+    """Add the final `count` entries of four rows up to `last`, by the four weights that end at `size`."""
+    a, b = uint64(ptr[last - TWO]) - count, uint64(ptr[last - ONE]) - count
+    c, d = uint64(ptr[last]) - count, uint64(ptr[last + ONE]) - count
+    wa, wb, wc, wd = vals[size - FOUR], vals[size - THREE], vals[size - TWO], vals[size - ONE]
+    for step in range(count):
+        k = uint64(step)
+        dense[cols[d + k]] += wa * vals[a + k] + wb * vals[b + k] + wc * vals[c + k] + wd * vals[d + k]
+
+
 @kernel(fastmath={"contract"})
 def eliminate(
     indptr: Ints, columns: Columns, probs: Floats, pairs: Ints, position: Columns, discount: float, leak: float,
@@ -71,7 +101,7 @@ def eliminate(
             dense[column] += discount * probs[k]
             _insert(bits, words, groups, column)
         size = split = uint64(ptr[i])
-        leaving, onward = leak, 0.0
+        leaving, onward, shared, last = leak, 0.0, ZERO, ZERO
         for top in range(uint64(len(groups))):
             while groups[top] != ZERO:
                 column = _take_least(bits, words, groups, top)
@@ -90,8 +120,19 @@ def eliminate(
                     _insert(bits, words, groups, uint64(cols[k]))
                     if cols[k] == i:  # this row will bring the rest of that one's pattern with it
                         pruned[column] = k + ONE
-                for k in range(start, end):
+                # Most of the work is in rows of one pattern, and scattering four at once costs little more than one.
+                if (
+                    not shared
+                    and end - start > LONG_ROW
+                    and column + THREE < i
+                    and _four_alike(ptr, middle, cols, column)
+                ):
+                    shared, last = end - start - THREE, column + THREE
+                for k in range(start, end - shared):
                     dense[cols[k]] += weight * vals[k]
+                if shared and column == last:
+                    _add_four(ptr, cols, vals, last, shared, size, dense)
+                    shared = ZERO
                 work += int(end - start) + 8
         pivot = pivots[i] = leaving + onward
         exits[i] = leaving / pivot if pivot > 0 else 1.0

@@ -1,0 +1,27 @@
+"""Our sparse elimination against LAPACK, on chains large enough for its rows to share patterns."""
+
+import numpy as np
+import pytest
+
+import mdpkit as mk
+from mdpkit.chains.factors import Factors, elimination_order
+
+
+@pytest.mark.parametrize("seed", range(5))
+@pytest.mark.parametrize("kind", ["dense", "scattered", "directed", "planar"])
+def test_solves_match_dense_ones(kind, seed):
+    mdp = {
+        "dense": lambda: mk.gallery.garnet(60 + seed, 2, 40, seed),
+        "scattered": lambda: mk.gallery.garnet(300, 2, 2 + seed, seed),
+        "directed": lambda: mk.gallery.tandem(20 + seed),
+        "planar": lambda: mk.gallery.grid(20 + seed),
+    }[kind]()
+    random, rows, n = np.random.default_rng(seed), mdp._rows, mdp.n_states
+    policy, right = rows.first[:-1] + random.integers(2, size=n), random.random(n)
+    matrix = np.eye(n) - 0.99 * mdp.transitions[policy].toarray()
+    chain = mk.MDP.from_arrays([mdp.transitions[policy]], costs=right)._rows
+    for order in (np.arange(n), random.permutation(n), elimination_order(chain, np.inf, lambda: None)[0]):
+        factors = Factors(order, 0)
+        assert factors.compute(rows, policy, 0.01, np.inf, lambda: None)
+        np.testing.assert_allclose(factors.solve(right), np.linalg.solve(matrix, right), rtol=1e-12)
+        np.testing.assert_allclose(factors.solve(right, True), np.linalg.solve(matrix.T, right), rtol=1e-12)
