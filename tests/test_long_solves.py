@@ -17,6 +17,15 @@ import mdpkit as mk
 LARGE = mk.gallery.garnet(10_000)
 
 
+def test_a_horizon_cut_short_keeps_its_last_steps():
+    mdp, criterion = mk.gallery.forest(), mk.FiniteHorizon(10)
+    with pytest.raises(mk.ConvergenceError) as stop:
+        mk.solve(mdp, criterion, max_iterations=4)
+    part, whole = stop.value.solution, mk.solve(mdp, criterion)
+    assert (part.value[6:] == whole.value[6:]).all() and (part.policy[6:] == whole.policy[6:]).all()
+    assert (part.lower[:6] == -np.inf).all() and (part.upper[:6] == np.inf).all() and not part.policy[:6].any()
+
+
 def answer(_=None):
     solution = mk.solve(LARGE, mk.Discounted(0.99))
     return solution.policy.tobytes(), solution.value.tobytes()

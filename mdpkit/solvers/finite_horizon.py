@@ -24,9 +24,10 @@ def solve_finite_horizon(
     largest = float(np.abs(task.costs).max()) * horizon + np.abs(terminal[terminal < np.inf]).max(initial=0.0)
     if not largest < 1e305:
         raise ModelError("the values may overflow float64: scale the costs down, or use inf for 'unavailable'")
-    lower, upper = np.full((horizon + 1, n), -np.inf), np.full((horizon + 1, n), np.inf)
-    lower[horizon] = upper[horizon] = terminal
-    policy, first = np.tile(rows.first[:-1], (horizon, 1)), rows.first[:-1]
+    # The tables are filled step by step: touching gigabytes at once would hold up Ctrl-C.
+    value, lower, upper = (np.empty((horizon + 1, n)) for _ in range(3))
+    value[horizon] = lower[horizon] = upper[horizon] = terminal
+    policy, first = np.empty((horizon, n), np.int64), rows.first[:-1]
     share = rows.relative_error + bellman.TIE
     error = share * np.abs(task.costs) + (0.0 if task.cost_error is None else task.cost_error)
     sides = [(-share, task.costs - error, lower), (share, task.costs + error, upper)]
@@ -43,7 +44,8 @@ def solve_finite_horizon(
                 threads.run(bellman.sweep, blocks, *model, later, table[time], policy[time], NO_FLOORS)
             if pairs is not None:
                 policy[time] = pairs
+            value[time] = lower[time] / 2 + upper[time] / 2
             run.count(1, np.inf if time else 0.0)
-    value = lower / 2 + upper / 2
-    value[: horizon - run.iterations] = 0.0
+    left = slice(horizon - run.iterations)
+    value[left], lower[left], upper[left], policy[left] = 0.0, -np.inf, np.inf, first
     return Answer(value, lower, upper, policy)

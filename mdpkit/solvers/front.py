@@ -147,7 +147,7 @@ def solve_task(
     task: Task, mdp: MDP, criterion: Criterion, sign: float = 1.0, plan: Callable[[int], Ints] | None = None
 ) -> Answer:
     answer = _by_criterion(task, mdp, criterion, sign, plan)
-    if (dust := np.abs(answer.value) <= min(task.tolerance.atol, 1e-9 * mdp._smallest_cost)).any():
+    if (dust := np.abs(answer.value) <= 1e-9 * mdp._smallest_cost).any():
         answer.value = np.where(dust & (answer.lower <= 0) & (answer.upper >= 0), 0.0, answer.value)  # 0, not 1e-21
     return answer
 
