@@ -69,7 +69,7 @@ def main():
         at = results[SIZES.index(1000)]
         print(f"At N = 1,000 the exact method is {at['rvi'] / at['exact']:,.0f} times as fast as RVI.\n")
         axes.set(xlabel="N", ylabel="seconds per system", title=f"{source} source")
-        axes.legend(title="method (exponent)")
+        axes.legend(title="method (exponent)", loc=(0.55, 0.12), fontsize="small")
     plots.save(figure, common.RESULTS / "aoma.png")
     growth_in_the_threshold()
 

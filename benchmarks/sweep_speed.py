@@ -27,7 +27,16 @@ def main():
     def read_once():
         threads.run(lambda begin, end: stream[begin:end].max(), list(pairwise([0, len(stream) // 2, len(stream)])))
 
-    one, two, scipy, floor = common.medians(lambda: sweep(1), lambda: sweep(2), by_scipy, read_once, budget=5)
+    # A control: two jobs in the cache that share nothing scale only as well as the machine's cores do.
+    jobs = [(mk.gallery.garnet(200, seed=seed).transitions, np.ones((200, 64))) for seed in range(2)]
+
+    def job(small, block):
+        for _ in range(20):
+            small @ block
+
+    calls = [lambda: sweep(1), lambda: sweep(2), by_scipy, read_once]
+    calls += [lambda: [job(*each) for each in jobs], lambda: threads.run(job, jobs)]
+    one, two, scipy, floor, in_turn, at_once = common.medians(*calls, budget=10)
     np.testing.assert_allclose(image, by_scipy(), rtol=0, atol=1e-14)
     table = [
         ["2 threads", 1e3 * two, 1.0],
@@ -36,6 +45,7 @@ def main():
         ["reading as many bytes, 2 threads", 1e3 * floor, floor / two],
     ]
     common.report("sweep", ["one sweep of garnet", "ms", "relative to 2 threads"], table)
+    print(f"Two independent scipy jobs run {in_turn / at_once:.2f} times as fast on 2 threads as on 1.")
 
 
 if __name__ == "__main__":
