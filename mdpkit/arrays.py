@@ -26,3 +26,11 @@ def offsets(counts: Array) -> Ints:
     result = np.zeros(len(counts) + 1, np.int64)
     np.cumsum(counts, out=result[1:])
     return result
+
+
+def in_parts(*tables: Array) -> list[tuple[Array, ...]]:
+    """Views of like rows, a few at a time, so that work on a long horizon needs no whole copies."""
+    if tables[0].ndim == 1:
+        return [tables]
+    step = 1 + 100_000 // tables[0].shape[1]
+    return [tuple(table[at : at + step] for table in tables) for at in range(0, len(tables[0]), step)]

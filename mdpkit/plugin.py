@@ -7,6 +7,7 @@ from mdpkit.lazy import lazy_exports
 __all__ = [
     "JsonFlag",
     "grouped",
+    "interval",
     "kernel",
     "lazy_exports",
     "number",
@@ -21,7 +22,7 @@ __all__ = [
 if TYPE_CHECKING:
     from mdpkit.checks import number, require_memory, whole_number
     from mdpkit.cli.options import grouped
-    from mdpkit.cli.output import JsonFlag, print_json, print_table
+    from mdpkit.cli.output import JsonFlag, interval, print_json, print_table
     from mdpkit.formats.sheets import read_table, write_table
     from mdpkit.kernels.jit import kernel
 else:
@@ -30,7 +31,7 @@ else:
         {
             "checks": "number require_memory whole_number",
             "cli.options": "grouped",
-            "cli.output": "JsonFlag print_json print_table",
+            "cli.output": "JsonFlag interval print_json print_table",
             "formats.sheets": "read_table write_table",
             "kernels.jit": "kernel",
         },

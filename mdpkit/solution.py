@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from mdpkit.arrays import Array, Floats
+from mdpkit.arrays import Array, Floats, in_parts
 from mdpkit.checks import whole_number
 from mdpkit.criteria import Average, Criterion, Discounted, FiniteHorizon
 from mdpkit.errors import ModelError
@@ -51,8 +51,9 @@ class Solution:
     @property
     def gap(self) -> float:
         """The widest `upper - lower` of any state."""
-        apart = self.upper != self.lower
-        return float((self.upper[apart] - self.lower[apart]).max(initial=0.0))
+        with np.errstate(invalid="ignore"):  # equal infinite bounds are no gap
+            parts = in_parts(self.lower, self.upper)
+            return max(float((upper - lower).max(where=upper != lower, initial=0.0)) for lower, upper in parts)
 
     def action(self, state: Hashable, time: int = 0) -> Hashable:
         """The name of the action taken in `state`. `time` matters under `FiniteHorizon` alone."""

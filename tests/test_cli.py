@@ -11,6 +11,7 @@ import pytest
 import mdpkit as mk
 import mdpkit_aoma as aoma
 from mdpkit.cli import main
+from mdpkit.plugin import interval
 
 SYSTEM = "--p 0.2 --q 0.3 --p-success 0.9 --beta 0.8"
 pytestmark = pytest.mark.filterwarnings("default::UserWarning")
@@ -108,6 +109,12 @@ def test_names_beyond_ascii(run, tmp_path):
 def test_incomplete_randomized_policies(run, tmp_path, row, message):
     (tmp_path / "p.csv").write_text(f"state,action,probability\n{row}\n")
     assert message in run("evaluate example:machine.csv --average --policy p.csv", 2)
+
+
+def test_printed_bounds_are_rounded_outward():
+    assert interval(2 / 3, 2 / 3) == "[0.666666666666, 0.666666666667]"
+    assert interval(-1 / 3, 1 / 3) == "[-0.333333333334, 0.333333333334]"
+    assert interval(0.5, float("inf")) == "[0.5, inf]"
 
 
 def test_compare(run, monkeypatch):

@@ -11,6 +11,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
+import scipy.sparse as sp
 
 import mdpkit as mk
 
@@ -24,6 +25,15 @@ def test_a_horizon_cut_short_keeps_its_last_steps():
     part, whole = stop.value.solution, mk.solve(mdp, criterion)
     assert (part.value[6:] == whole.value[6:]).all() and (part.policy[6:] == whole.policy[6:]).all()
     assert (part.lower[:6] == -np.inf).all() and (part.upper[:6] == np.inf).all() and not part.policy[:6].any()
+
+
+def test_a_long_horizon_is_judged_in_every_step():
+    mdp = mk.MDP.from_arrays([sp.eye_array(1000)], rewards=np.ones(1000))
+    solution = mk.solve(mdp, mk.FiniteHorizon(250))
+    assert solution.value[:, -1] == pytest.approx(np.arange(250, -1, -1), rel=1e-12)
+    assert solution.gap == (solution.upper - solution.lower).max()
+    with pytest.warns(mk.PrecisionWarning):  # the later steps alone would meet this
+        mk.solve(mdp, mk.FiniteHorizon(250), rtol=0, atol=0.9 * solution.gap)
 
 
 def answer(_=None):

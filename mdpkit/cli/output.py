@@ -5,6 +5,7 @@ import json
 import math
 import sys
 from collections.abc import Iterable, Mapping, Sequence
+from decimal import ROUND_CEILING, ROUND_FLOOR, Context
 from typing import Annotated, Any
 
 import typer
@@ -25,6 +26,13 @@ def print_table(header: Sequence[str] | None, rows: Iterable[Sequence[Any]]) -> 
     if header:
         table.insert(1, ["-" * width for width in widths])
     print("\n".join("  ".join(map(set_cell_size, row, widths)).rstrip() for row in table))
+
+
+def interval(lower: float, upper: float) -> str:
+    """Bounds to 12 digits, rounded outward so that they still hold."""
+    ends = ((lower, ROUND_FLOOR), (upper, ROUND_CEILING))
+    low, high = (float(Context(12, way).create_decimal_from_float(end)) for end, way in ends)
+    return f"[{low:.12g}, {high:.12g}]"
 
 
 def _shown(cell: Any) -> str:

@@ -8,7 +8,7 @@ from typing import Any
 
 import mdpkit as mk
 from mdpkit import plugin
-from mdpkit.cli.output import print_json, print_table
+from mdpkit.cli.output import interval, print_json, print_table
 
 SHOWN = 20  # rows of a policy
 
@@ -59,7 +59,7 @@ def constrained(mdp: mk.MDP, best: mk.ConstrainedSolution, output: Path | None, 
 
 
 def _bounded(value: float, lower: float, upper: float) -> str:
-    return f"{value:.9g}, within [{lower:.12g}, {upper:.12g}]"
+    return f"{value:.9g}, within {interval(lower, upper)}"
 
 
 def _shortened(header: list[str], count: int, row: Callable[[int], Sequence[Any]], output: Path | None) -> None:

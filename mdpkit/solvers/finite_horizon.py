@@ -20,7 +20,7 @@ def solve_finite_horizon(
 ) -> Answer:
     """The best policy; or with `plan`, the value of taking the pairs `plan(time)`."""
     rows, run, n = task.rows, task.run, task.rows.n_states
-    require_memory(48 * (horizon + 1) * n, f"a horizon of {horizon:,} steps on {n:,} states")
+    require_memory(50 * (horizon + 1) * n, f"a horizon of {horizon:,} steps on {n:,} states")
     largest = float(np.abs(task.costs).max()) * horizon + np.abs(terminal[terminal < np.inf]).max(initial=0.0)
     if not largest < 1e305:
         raise ModelError("the values may overflow float64: scale the costs down, or use inf for 'unavailable'")

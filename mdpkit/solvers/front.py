@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from mdpkit.arrays import Array, Floats, Ints
+from mdpkit.arrays import Array, Floats, Ints, in_parts
 from mdpkit.chains.derive import mix
 from mdpkit.checks import number, whole_number
 from mdpkit.criteria import Average, Criterion, Discounted, FiniteHorizon, Total
@@ -147,8 +147,9 @@ def solve_task(
     task: Task, mdp: MDP, criterion: Criterion, sign: float = 1.0, plan: Callable[[int], Ints] | None = None
 ) -> Answer:
     answer = _by_criterion(task, mdp, criterion, sign, plan)
-    if (dust := np.abs(answer.value) <= 1e-9 * mdp._smallest_cost).any():
-        answer.value = np.where(dust & (answer.lower <= 0) & (answer.upper >= 0), 0.0, answer.value)  # 0, not 1e-21
+    for value, lower, upper in in_parts(answer.value, answer.lower, answer.upper):
+        if (dust := np.abs(value) <= 1e-9 * mdp._smallest_cost).any():
+            value[dust & (lower <= 0) & (upper >= 0)] = 0.0  # 0, not 1e-21
     return answer
 
 
@@ -202,26 +203,27 @@ def _meets(task: Task, answer: Answer, default_atol: bool) -> bool:
     if tolerance.excess(answer) <= 1:
         return True
     # A value near 0 that is the sum of large costs cannot be had to the scale of the smallest one.
-    paid = float(np.abs(task.costs[answer.policy]).max(initial=0.0))
+    paid = max((float(np.abs(task.costs[pairs]).max()) for (pairs,) in in_parts(answer.policy)), default=0.0)
     return default_atol and Tolerance(tolerance.rtol, max(tolerance.atol, tolerance.rtol * paid)).excess(answer) <= 1
 
 
 def _solution(mdp: MDP, criterion: Criterion, answer: Answer, policy: Array, run: Run, sign: float) -> Solution:
-    value, lower, upper, bias = answer.value, answer.lower, answer.upper, answer.bias
-    if sign < 0:
-        value, lower, upper, bias = (
-            0.0 - value,
-            0.0 - upper,
-            0.0 - lower,
-            None if bias is None else 0.0 - bias,
-        )
-    return Solution(mdp, criterion, value, lower, upper, policy, bias, run.iterations, run.finished_by)
+    if sign < 0:  # one table at a time, so that the old ones are freed
+        answer.value = 0.0 - answer.value
+        answer.lower = 0.0 - answer.lower
+        answer.lower, answer.upper = 0.0 - answer.upper, answer.lower
+        answer.bias = None if answer.bias is None else 0.0 - answer.bias
+    figures = (answer.value, answer.lower, answer.upper, policy, answer.bias)
+    return Solution(mdp, criterion, *figures, run.iterations, run.finished_by)
 
 
 def _judged(solution: Solution, met: bool, run: Run) -> Solution:
     if met:
         return solution
     if run.trouble:
+        if isinstance(solution.criterion, FiniteHorizon):
+            advice = "Raise that limit. The error's .solution has the last steps, and infinite bounds before them"
+            raise ConvergenceError(f"{run.trouble} after {run.iterations:,} steps. {advice}", solution)
         other = "" if run.method == "auto" else 'method="auto", '
         raise ConvergenceError(
             f"{run.trouble} with the bounds still {solution.gap:.3g} apart. Try {other}a larger max_iterations or "

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mdpkit.arrays import Array, Floats
+from mdpkit.arrays import Array, Floats, in_parts
 
 Callback = Callable[[int, float], object]
 TINY = 1e-300
@@ -37,10 +37,13 @@ class Tolerance:
 
     def excess(self, answer: Answer) -> float:
         """The worst ratio of a state's gap to the gap allowed there: at most 1 when the answer will do."""
-        ratios = (answer.upper - answer.lower) / (self.atol + TINY + self.rtol * np.abs(answer.value))
+        return max(self._excess(*part) for part in in_parts(answer.value, answer.lower, answer.upper))
+
+    def _excess(self, value: Floats, lower: Floats, upper: Floats) -> float:
+        ratios = (upper - lower) / (self.atol + TINY + self.rtol * np.abs(value))
         worst = float(ratios.max())
         if math.isnan(worst):
-            worst = float(np.where(answer.upper == answer.lower, 0.0, ratios).max())
+            worst = float(np.where(upper == lower, 0.0, ratios).max())
         return math.inf if math.isnan(worst) else worst
 
     def scaled(self, factor: float) -> Tolerance:

@@ -85,7 +85,7 @@ def _shown(row: dict[str, Any]) -> list[str]:
         thresholds(policy) + " runs into N" * row["hits_max_age"],
         "/".join("send" if flag else "wait" for flag in (policy.send_when_normal, policy.send_when_alarm)),
         f"{row['cost']:.6g}",
-        "closed form" if row["lower"] is None else f"[{row['lower']:.11g}, {row['upper']:.11g}]",
+        "closed form" if row["lower"] is None else plugin.interval(row["lower"], row["upper"]),
         f"{1e3 * row['seconds']:.2f} ms",
         f"{row['first_call_seconds']:.2f} s",
         row["structure"],
