@@ -60,6 +60,11 @@ class Rows:
         """The state of each pair."""
         return np.repeat(np.arange(self.n_states), np.diff(self.first))
 
+    def sample(self, count: int) -> tuple[Ints, Ints]:
+        """About `count` evenly spaced pairs, and their states. The step is odd, so that the actions vary."""
+        pairs = np.arange(0, self.n_pairs, self.n_pairs // count | 1)
+        return pairs, self.first.searchsorted(pairs, "right") - 1
+
     def matrix(self, data: Array | None = None) -> Any:
         """The (pairs, states) matrix, sharing these arrays."""
         small = len(self.probs) <= MAX_STATES

@@ -36,14 +36,13 @@ def _start_densely(it: Iterate) -> None:
     if problem.discount < 1 - 1e-12 and len(problem.rows.probs) < 100_000 and not run.iterations:
         model = (*problem.rows.arrays, it.costs, problem.discount)
         run.iterations += dense.improve(*model, it.values, it.policy, np.empty((n, n)), int(min(run.most - 1, 50)))
-        it.values -= it.values[0]
+        it.move(0.0)
 
 
 def _banded(it: Iterate) -> bool:
     """Whether moves are so short that news travels slowly, and a factorisation costs a few steps."""
     problem, rows = it.problem, it.problem.rows
-    pairs = np.arange(0, rows.n_pairs, rows.n_pairs // 64 | 1)
-    states = rows.first.searchsorted(pairs, "right") - 1
+    pairs, states = rows.sample(64)
     lowest, highest = rows.columns[rows.indptr[pairs]], rows.columns[rows.indptr[pairs + 1] - 1]
     if problem.discount < 0.8 or max((states - lowest).max(), (highest - states).max()) > BAND:
         return False

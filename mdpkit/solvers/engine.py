@@ -36,8 +36,7 @@ def refine(problem: Problem, tolerance: Tolerance, start: Floats | None = None) 
     if run.method != "auto":
         problem.confirm()
     run.finished_by = run.method
-    values, policy = problem.first_guess()
-    it = Iterate(problem, problem.costs, values if start is None else start.copy(), policy, tolerance)
+    it = Iterate(problem, problem.costs, *problem.first_guess(start), tolerance)
     it.move(0.0)  # puts the anchor, or the end, at 0
     stopped = _work(it)
     if it.fresh and problem.cost_error is None:
@@ -69,9 +68,7 @@ def _correct(it: Iterate, tolerance: Tolerance, stopped: bool) -> Answer:
         coarse, fine = _added(coarse, fine, it.values)
         if isinstance(problem, Discounting) and it.fresh:  # restore the constant that the anchor removed
             coarse, fine = _added(coarse, fine, (it.low / 2 + it.high / 2) / (1 - problem.discount))
-        residual, error = problem.residuals(problem.costs, coarse, fine)
-        if problem.cost_error is not None:
-            error += problem.cost_error
+        residual, error = problem.own_residuals(coarse, fine)
         policy = _improved(problem, it.policy, residual, error)
         answer = problem.prove(coarse, residual, error, policy)
         answer.bias, excess = coarse, tolerance.excess(answer)

@@ -40,9 +40,8 @@ class Floors:
         self._drift += self._problem.discount * fall
         self._drift -= 4 * rows.relative_error * (size + abs(self._drift) + max(rise, -fall))
         lag = 0.7 * (rise - fall)
-        sample = np.arange(0, rows.n_pairs, rows.n_pairs // 500 | 1)
-        held = policy[np.searchsorted(rows.first, sample, "right") - 1]
-        if np.mean(self._floors[sample] <= self._floors[held] + lag) < SPARSE_ENOUGH:
+        pairs, states = rows.sample(500)
+        if np.mean(self._floors[pairs] <= self._floors[policy[states]] + lag) < SPARSE_ENOUGH:
             return bellman.sweep_lazily, (self._floors, self._drift, lag)
         self._drift = 0.0
         return bellman.sweep, (self._floors,)

@@ -60,7 +60,7 @@ def _cheapest_ends(it: Iterate) -> Mask | None:
     if isinstance(it.problem, Gain):
         return None
     rows, least = it.problem.rows, it.costs.min()
-    pairs = np.flatnonzero(it.costs == least)
+    pairs = np.flatnonzero(it.costs == least)  # only these: `graph.loops` would look at every pair
     pairs = pairs[rows.indptr[pairs + 1] - rows.indptr[pairs] == 1]
     owners = np.searchsorted(rows.first, pairs, "right") - 1
     ends = np.bincount(owners[rows.columns[rows.indptr[pairs]] == owners], minlength=rows.n_states) > 0

@@ -61,8 +61,15 @@ class Problem:
         threads.run(bellman.residuals, self.blocks, *arguments)
         return result, error
 
-    def first_guess(self) -> tuple[Floats, Ints]:
-        return np.zeros(self.rows.n_states), self.rows.first[:-1].copy()
+    def own_residuals(self, coarse: Floats, fine: Floats) -> tuple[Floats, Floats]:
+        """`residuals` under this problem's costs, whose own error counts too."""
+        result, error = self.residuals(self.costs, coarse, fine)
+        if self.cost_error is not None:
+            error += self.cost_error
+        return result, error
+
+    def first_guess(self, start: Floats | None) -> tuple[Floats, Ints]:
+        return np.zeros(self.rows.n_states) if start is None else start.copy(), self.rows.first[:-1].copy()
 
     def confirm(self) -> None:
         """Called before any work that ends only if the problem has a solution."""
@@ -156,17 +163,19 @@ class Stopping(Problem):
     def target(self, tolerance: Tolerance, image: Floats, low: float, high: float) -> float:
         return 0.05 * tolerance.rtol * self._smallest + 1e-3 * tolerance.atol  # a guess: the proof decides
 
-    def first_guess(self) -> tuple[Floats, Ints]:
+    def first_guess(self, start: Floats | None) -> tuple[Floats, Ints]:
         """Where moves are free, the cheapest first step says nothing: start from a policy that hurries to the end."""
         if self.run.method not in ("vi", "lp") and (self.run.method == "pi" or self._has_free_moves()):
             depth = self.graph.routes(self.end).depth.astype(float)
             policy = self.proper(cheapest(self.rows, self.rows.matrix() @ depth)[1])
+            if start is not None:
+                return start.copy(), policy
             with suppress(Exhausted):
                 self.linear.prepare(policy, 0.0)
                 values = self.linear.solve(self.costs[policy])
                 if np.abs(values).max() <= 1e12 * np.abs(self.costs).max():
                     return values, policy
-        return super().first_guess()
+        return super().first_guess(start)
 
     def proper(self, policy: Ints) -> Ints:
         """`policy`, changed where it would never end."""
@@ -192,6 +201,5 @@ class Stopping(Problem):
 
         Where the values are exactly equal there is none.
         """
-        residual, error = self.residuals(self.costs, values, np.zeros(len(values)))
-        error += 0.0 if self.cost_error is None else self.cost_error
+        residual, error = self.own_residuals(values, np.zeros(len(values)))
         return proofs.around(values, proofs.margin(self, values, residual, error, policy, level=True), policy)
